@@ -3,6 +3,7 @@
 mod pool;
 mod route;
 mod shape;
+mod store;
 
 use serde::Deserialize;
 
@@ -10,15 +11,7 @@ use super::yaml::{At, Text};
 pub use pool::*;
 pub use route::*;
 pub use shape::*;
-
-/// Keys of features that this version lacks, each with a key that identifies its section.
-const RESERVED: &[(&str, &str)] = &[("peers", "sentinel")];
-
-pub fn is_reserved(key: &str, section: &[&str]) -> bool {
-    RESERVED
-        .iter()
-        .any(|(reserved, sibling)| key == *reserved && section.contains(sibling))
-}
+pub use store::*;
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -111,27 +104,6 @@ pub struct SessionCache {
     pub enabled: Scalar,
     pub capacity: Scalar,
     pub ttl: Scalar,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Store {
-    pub url: Scalar,
-    pub sentinel: Section<Sentinel>,
-    pub cluster: List<Text>,
-    pub tls: Section<ClientTls>,
-    pub prefix: Scalar,
-    pub timeout: Scalar,
-    pub ack: Scalar,
-    pub on_outage: Scalar,
-    pub capacity: Scalar,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Sentinel {
-    pub master: Scalar,
-    pub nodes: List<Text>,
 }
 
 #[derive(Default, Deserialize)]
