@@ -51,4 +51,6 @@ mod flights;
 #[cfg(any(test, fuzzing))]
 mod fuzz;
 
+mod hex;
+
 mod worker;

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::time::{Duration, SystemTime};
 
-use super::pins::digest;
+use super::pins::push_digest;
 use crate::upstream::Pool;
 use crate::wire::Request;
 
@@ -81,7 +81,12 @@ impl Jar {
 
 /// Made from names alone, so that every replica, now and later, makes the same.
 fn token(pool: &str, backend: &str) -> String {
-    digest(format!("cirque cookie {VERSION} {pool} {backend}").as_bytes()).collect()
+    let (mut tag, seed) = (
+        String::new(),
+        format!("cirque cookie {VERSION} {pool} {backend}"),
+    );
+    push_digest(&mut tag, seed.as_bytes());
+    tag
 }
 
 fn now() -> u64 {

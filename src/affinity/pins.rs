@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 
 use super::Mirror;
 use crate::config::{self, OnOutage};
+use crate::hex;
 use crate::store::Shared;
 use crate::telemetry::{CacheMeter, CacheReading};
 
@@ -65,18 +66,18 @@ impl Pins {
 pub(super) fn key(pool: &str, id: &[u8]) -> String {
     let mut key = String::with_capacity(pool.len() + 40);
     key.extend(["pin:v1:", pool, ":"]);
-    key.extend(digest(id));
+    push_digest(&mut key, id);
     key
 }
 
-/// The first half of SHA-256, in hexadecimal.
-pub(super) fn digest(bytes: &[u8]) -> impl Iterator<Item = char> + use<> {
+/// Adds the first half of SHA-256, in hexadecimal.
+pub(super) fn push_digest(text: &mut String, bytes: &[u8]) {
     // The one-call function looks the algorithm up by name each time.
     let mut hasher = openssl::sha::Sha256::new();
     hasher.update(bytes);
-    let half = hasher.finish().into_iter().take(16);
-    let digits = half.flat_map(|byte| [byte >> 4, byte & 15]);
-    digits.map(|digit| char::from(b"0123456789abcdef"[usize::from(digit)]))
+    let hash = hasher.finish();
+    let digits = hex::digits(std::array::from_fn(|index| hash[index]));
+    text.push_str(str::from_utf8(&digits).unwrap_or_default());
 }
 
 #[cfg(test)]

@@ -1,5 +1,6 @@
 //! The id that ties a request's line in the log to what its backend logs.
 
+use crate::hex;
 use crate::wire::{Known, Request};
 
 const MAX_LENGTH: usize = 128;
@@ -14,12 +15,7 @@ impl RequestId {
         if request.fields.get(Known::XRequestId).is_some_and(fit) {
             return Self(None);
         }
-        let mut id = [0; 32];
-        for (digits, byte) in id.chunks_exact_mut(2).zip(fastrand::u128(..).to_le_bytes()) {
-            let hex = |digit: u8| b"0123456789abcdef"[usize::from(digit)];
-            digits.copy_from_slice(&[hex(byte >> 4), hex(byte & 15)]);
-        }
-        Self(Some(id))
+        Self(Some(hex::digits(fastrand::u128(..).to_le_bytes())))
     }
 
     pub fn of<'a>(&'a self, request: &'a Request) -> &'a [u8] {

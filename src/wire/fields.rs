@@ -2,91 +2,9 @@
 
 use std::ops::Range;
 
-use super::{MAX_FIELDS, Malformed};
+use super::{Known, MAX_FIELDS, Malformed, Scratch};
 
 const USUAL_FIELDS: usize = 16;
-
-macro_rules! known_names {
-    ($($variant:ident = $name:literal,)*) => {
-        /// The names that policy asks for on every request, recognised once, when the head is read.
-        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-        pub enum Known {
-            $($variant,)*
-            Other,
-        }
-
-        impl Known {
-            pub fn of(name: &[u8]) -> Self {
-                // Length and last letter rule out nearly every other name at once.
-                let shape = (name.len(), name.last().map(|last| last | 0x20));
-                $(if shape == ($name.len(), $name.last().copied()) && name.eq_ignore_ascii_case($name) {
-                    return Self::$variant;
-                })*
-                Self::Other
-            }
-        }
-    };
-}
-
-known_names! {
-    AcceptEncoding = b"accept-encoding",
-    Authorization = b"authorization",
-    CacheControl = b"cache-control",
-    ClientCert = b"client-cert",
-    ClientCertChain = b"client-cert-chain",
-    Connection = b"connection",
-    ContentLength = b"content-length",
-    ContentType = b"content-type",
-    Cookie = b"cookie",
-    Date = b"date",
-    Expect = b"expect",
-    Forwarded = b"forwarded",
-    Host = b"host",
-    Http2Settings = b"http2-settings",
-    IfMatch = b"if-match",
-    IfModifiedSince = b"if-modified-since",
-    IfNoneMatch = b"if-none-match",
-    IfRange = b"if-range",
-    IfUnmodifiedSince = b"if-unmodified-since",
-    KeepAlive = b"keep-alive",
-    ProxyAuthenticate = b"proxy-authenticate",
-    ProxyAuthorization = b"proxy-authorization",
-    ProxyConnection = b"proxy-connection",
-    Range = b"range",
-    SetCookie = b"set-cookie",
-    Te = b"te",
-    Trailer = b"trailer",
-    TransferEncoding = b"transfer-encoding",
-    Upgrade = b"upgrade",
-    XForwardedFor = b"x-forwarded-for",
-    XForwardedHost = b"x-forwarded-host",
-    XForwardedProto = b"x-forwarded-proto",
-    XRealIp = b"x-real-ip",
-    XRequestId = b"x-request-id",
-}
-
-impl Known {
-    fn bit(self) -> u64 {
-        1 << self as u64
-    }
-
-    fn is_hop_by_hop(self) -> bool {
-        matches!(
-            self,
-            Self::Connection
-                | Self::ContentLength
-                | Self::Http2Settings
-                | Self::KeepAlive
-                | Self::ProxyAuthenticate
-                | Self::ProxyAuthorization
-                | Self::ProxyConnection
-                | Self::Te
-                | Self::Trailer
-                | Self::TransferEncoding
-                | Self::Upgrade
-        )
-    }
-}
 
 #[derive(Clone, Copy, Debug)]
 pub struct Field<'a> {
@@ -139,7 +57,7 @@ impl Entry {
 
 #[derive(Clone, Debug, Default)]
 pub struct Fields {
-    text: Vec<u8>,
+    text: Scratch,
     entries: Vec<Entry>,
     present: u64,
 }
@@ -156,7 +74,7 @@ pub(super) fn span(whole: &[u8], part: &[u8]) -> Span {
 impl Fields {
     pub(super) fn with_room(bytes: usize) -> Self {
         Self {
-            text: Vec::with_capacity(bytes),
+            text: Scratch::with_room(bytes),
             entries: Vec::with_capacity(USUAL_FIELDS),
             present: 0,
         }
@@ -173,9 +91,11 @@ impl Fields {
                 span(head, header.value),
             )
         };
+        let mut text = Scratch::with_room(head.len());
+        text.extend_from_slice(head);
         Self {
             entries: headers.iter().map(entry).collect(),
-            text: head.to_vec(),
+            text,
             present,
         }
     }
@@ -201,7 +121,7 @@ impl Fields {
 
     /// Gives back spare capacity, for fields that are kept for long.
     pub fn shrink(&mut self) {
-        self.text = self.text.as_slice().into();
+        self.text = self.text.to_vec().into();
         self.entries = self.entries.as_slice().into();
     }
 

@@ -6,6 +6,7 @@ mod body;
 mod fields;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
+mod known;
 mod link;
 mod pipe;
 mod reply;
@@ -16,7 +17,8 @@ mod socket;
 mod timer;
 
 pub use body::{Decoder, Framing, LAST_CHUNK, write_chunk};
-pub use fields::{Field, FieldSink, Fields, Known};
+pub use fields::{Field, FieldSink, Fields};
+pub use known::Known;
 pub use link::Link;
 pub use pipe::Pipe;
 pub use reply::{Reply, end_head, write_status_line};

@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::ops::{Deref, DerefMut};
 
-const MAX_SPARE: usize = 8;
+const MAX_SPARE: usize = 64;
 const MAX_CAPACITY: usize = 8 * 1024;
 
 thread_local! {
