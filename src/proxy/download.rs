@@ -57,12 +57,13 @@ impl Download {
         };
         let next = feed.poll_next(cx);
         let next = ready!(self.timer.poll_stall(cx, self.gap, next));
-        if next.is_none() && self.streaming {
-            // A stream with nothing to say is no sign of a sick backend.
-            return Poll::Ready(Err(Failure::ResponseTimeout));
-        }
         let next = next.unwrap_or(Err(Failure::ResponseTimeout));
-        Poll::Ready(next.inspect_err(|_| self.dispatch.failed()))
+        if let Err(failure) = next
+            && failure.counts_against_backend(self.streaming)
+        {
+            self.dispatch.failed();
+        }
+        Poll::Ready(next)
     }
 }
 

@@ -87,6 +87,11 @@ impl Failure {
         matches!(self.status(), 502 | 504)
     }
 
+    /// A stream with nothing to say is no sign of a sick backend.
+    pub fn counts_against_backend(self, streaming: bool) -> bool {
+        self.is_backends_fault() && !(streaming && self == Self::ResponseTimeout)
+    }
+
     /// Whether the client's connection is in no state for another request.
     pub fn ends_connection(self) -> bool {
         matches!(self.status(), 400 | 405 | 408 | 413 | 431 | 499)

@@ -3,11 +3,28 @@
 use h2::Reason;
 
 use super::Failure;
+use super::exchange::Sent;
+use crate::upstream::Channel;
 
 pub struct Setback {
     pub failure: Failure,
-    pub unprocessed: bool,
-    pub spoils_channel: bool,
+    unprocessed: bool,
+    spoils_channel: bool,
+}
+
+impl Setback {
+    /// Retires `channel` if it is spoiled, and says how far a request that is held whole had got.
+    pub fn befall(&self, channel: &Channel) -> Sent {
+        if self.spoils_channel {
+            channel.retire();
+        }
+        Sent {
+            on_reused_connection: channel.reused,
+            replayable: true,
+            response_begun: false,
+            unprocessed: self.unprocessed,
+        }
+    }
 }
 
 impl From<Failure> for Setback {

@@ -79,18 +79,8 @@ impl Exchange {
         };
         let asked = timeout(limit, asking).await;
         let asked = asked.unwrap_or(Err(Failure::ResponseTimeout.into()));
-        let (head, stream) = asked.map_err(|setback| {
-            if setback.spoils_channel {
-                channel.retire();
-            }
-            let sent = Sent {
-                on_reused_connection: channel.reused,
-                replayable: true,
-                response_begun: false,
-                unprocessed: setback.unprocessed,
-            };
-            (setback.failure, sent)
-        })?;
+        let (head, stream) =
+            asked.map_err(|setback| (setback.failure, setback.befall(&channel)))?;
         Ok((
             head,
             Feed::Http2 {

@@ -183,10 +183,7 @@ impl Exchange {
     /// Ends the exchange in failure, with a reply unless it is too late for one.
     pub fn fail(&mut self, failure: Failure) -> Option<Reply> {
         self.outcome.failure = Some(failure);
-        // A stream with nothing to say is no sign of a sick backend.
-        if !(self.streaming && failure == Failure::ResponseTimeout) {
-            self.blame(failure);
-        }
+        self.blame(failure);
         if self.outcome.status.is_some() || failure == Failure::ClientClosed {
             return None;
         }
@@ -201,10 +198,8 @@ impl Exchange {
     }
 
     fn blame(&mut self, failure: Failure) {
-        if let Some(dispatch) = self
-            .dispatch
-            .as_mut()
-            .filter(|_| failure.is_backends_fault())
+        if let Some(dispatch) = &mut self.dispatch
+            && failure.counts_against_backend(self.streaming)
         {
             dispatch.failed();
         }

@@ -46,24 +46,15 @@ pub async fn relay(session: &mut Session, exchange: &mut Exchange) -> Result<(),
             let go_on = Arrival::Interim(StatusCode::CONTINUE, HeaderMap::new());
             attempt.pass_on(go_on).await?;
         }
-        let Err(Setback {
-            failure,
-            unprocessed,
-            spoils_channel,
-        }) = attempt.run(&channel).await
-        else {
+        let Err(setback) = attempt.run(&channel).await else {
             return Ok(());
         };
-        if spoils_channel {
-            channel.retire();
-        }
         let sent = Sent {
-            on_reused_connection: channel.reused,
             response_begun: attempt.gap.is_some(),
             replayable: !session.retry_buffer_truncated(),
-            unprocessed,
+            ..setback.befall(&channel)
         };
-        exchange.recover(failure, Some(sent))?;
+        exchange.recover(setback.failure, Some(sent))?;
     }
 }
 
