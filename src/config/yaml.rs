@@ -8,7 +8,7 @@ use serde_saphyr::{
 };
 
 use super::error::{Problem, Result, Spot};
-use super::{file, source};
+use super::source;
 
 /// Counted with aliases expanded. A backend with every key is 11 nodes.
 const MAX_NODES: usize = 1_000_000;
@@ -142,9 +142,6 @@ fn explain(error: &Error, text: &str) -> Problem {
 }
 
 fn unknown_key(key: &str, valid: &[&str]) -> Problem {
-    if file::is_reserved(key, valid) {
-        return Problem::new(format!("`{key}` is not supported by this version"));
-    }
     let problem = Problem::new(format!("unknown key{}", quoted(key)));
     if key.contains(':') {
         return problem.help("put a space after the colon");

@@ -22,6 +22,6 @@ pub use contract::{Access, Entry, Renewal, Store, Swap};
 pub use error::Error;
 pub use memory::MemoryStore;
 pub use shared::Shared;
-pub use status::{Kind, Status};
+pub use status::{Kind, Role, Status};
 pub use tiered::Tiered;
 pub use value::Value;

@@ -36,6 +36,9 @@ impl Shared {
         settings: &config::Store,
         cache: &config::SessionCache,
     ) -> Result<Arc<Self>, Error> {
+        if settings.peers.is_some() {
+            return Err(Error::Settings(config::Peers::NOT_BUILT.into()));
+        }
         let Some(redis) = &settings.redis else {
             let memory = Arc::new(MemoryStore::new(settings.capacity));
             return Ok(Self::start(

@@ -10,11 +10,32 @@ pub enum Kind {
     Redis,
     Sentinel,
     Cluster,
+    Peers,
+}
+
+/// A replica's part among peers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Role {
+    /// The store is not one of peers.
+    #[default]
+    Standalone,
+    /// Starting, or not yet given a vote.
+    Joining,
+    Follower,
+    /// Hears from no leader, and asks for votes.
+    Candidate,
+    Leader,
+    /// Closed, or failed for good.
+    Stopped,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
 pub struct Status {
     pub kind: Kind,
+    pub role: Role,
+    /// The peer that this replica takes for the leader, as `host:port`.
+    pub leader: Option<String>,
     /// Whether the store takes both reads and writes.
     pub up: bool,
     /// Stays after the store has recovered.

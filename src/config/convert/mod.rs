@@ -8,6 +8,7 @@ mod headers;
 mod health;
 mod keyspace;
 mod listeners;
+mod peers;
 mod pools;
 mod route_options;
 mod routes;

@@ -2,7 +2,7 @@
 
 use redis::{ConnectionAddr, IntoConnectionInfo};
 
-use super::tls;
+use super::{peers, tls};
 use crate::config::error::{Problem, Result, ensure};
 use crate::config::file::{self, List, Scalar, Section};
 use crate::config::scope::Scope;
@@ -11,7 +11,8 @@ use crate::config::yaml::{At, Text};
 use crate::config::{Ack, ClientTls, OnOutage, Redis, Secret, Store, Topology};
 
 pub const DEFAULT_PREFIX: &str = "cirque";
-const NEEDS_REDIS: &str = "this needs Redis: give `url`, `sentinel` or `cluster`";
+const NEEDS_SHARING: &str =
+    "this needs Redis or peers: give `url`, `sentinel`, `cluster` or `peers`";
 const ACKS: &[(&str, Ack)] = &[
     ("leader", Ack::Leader),
     ("one", Ack::One),
@@ -24,6 +25,7 @@ pub fn store(store: file::Store, scope: &Scope) -> Result<Store> {
         url,
         sentinel,
         cluster,
+        peers,
         tls,
         prefix,
         timeout,
@@ -36,19 +38,26 @@ pub fn store(store: file::Store, scope: &Scope) -> Result<Store> {
         any_tls: false,
     };
     let topology = urls.topology(url, sentinel, cluster)?;
-    let tls = client_tls(tls, urls.any_tls, scope)?;
+    if topology.is_some() {
+        peers.forbid("`peers` cannot go with `url`, `sentinel` or `cluster`")?;
+    }
+    let (peers, tls) = match peers.0 {
+        Some(keys) => (Some(peers::peers(keys, tls, scope)?), None),
+        None => (None, client_tls(tls, urls.any_tls, scope)?),
+    };
     let store = Store {
         redis: topology.map(|topology| Redis { topology, tls }),
+        peers,
         prefix: scope.or(&prefix, DEFAULT_PREFIX, key_prefix)?,
         timeout: scope.or(&timeout, "250ms", duration)?,
         ack: scope.or(&ack, "leader", one_of(ACKS))?,
         on_outage: scope.or(&on_outage, "serve", one_of(OUTAGES))?,
         capacity: scope.or(&capacity, "1000000", value::capacity)?,
     };
-    if store.redis.is_none() && store.ack != Ack::Leader {
-        ack.forbid(NEEDS_REDIS)?;
-    } else if store.redis.is_none() && store.on_outage != OnOutage::Serve {
-        on_outage.forbid(NEEDS_REDIS)?;
+    if !store.is_shared() && store.ack != Ack::Leader {
+        ack.forbid(NEEDS_SHARING)?;
+    } else if !store.is_shared() && store.on_outage != OnOutage::Serve {
+        on_outage.forbid(NEEDS_SHARING)?;
     }
     Ok(store)
 }
@@ -64,13 +73,13 @@ pub fn client_tls(
     tls.0.map(|tls| tls::client(tls, scope)).transpose()
 }
 
-/// A switch that makes replicas work together, which they do through Redis.
+/// A switch that makes replicas work together, which they do through the store.
 pub fn sharing(switch: &Scalar, store: &Store, scope: &Scope) -> Result<bool> {
     scope.or(switch, "false", |text| {
         let shared = boolean(text)?;
         ensure(
-            !shared || store.redis.is_some(),
-            "sharing between replicas needs a Redis `store`",
+            !shared || store.is_shared(),
+            "sharing between replicas needs a Redis `store`, or `peers`",
         )?;
         Ok(shared)
     })

@@ -112,15 +112,6 @@ fn required_sections_are_named() {
 }
 
 #[test]
-fn features_that_this_version_lacks_are_refused() {
-    refused(
-        &top("store: {peers: {}}"),
-        3,
-        "not supported by this version",
-    );
-}
-
-#[test]
 fn flags_are_validated_and_blamed() {
     let listen = ["127.0.0.1:80".parse().unwrap()];
     let error = |backends: &[String]| {

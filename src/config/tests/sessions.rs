@@ -20,6 +20,7 @@ fn the_store_is_in_process_by_default() {
         store,
         Store {
             redis: None,
+            peers: None,
             prefix: "cirque".into(),
             timeout: Duration::from_millis(250),
             ack: Ack::Leader,

@@ -26,6 +26,7 @@ impl Replica {
         Self {
             store: config::Store {
                 redis: None,
+                peers: None,
                 prefix: "cirque".into(),
                 // Long enough that a busy machine is not taken for an outage.
                 timeout: Duration::from_secs(2),
