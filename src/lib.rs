@@ -1,6 +1,8 @@
 //! Cirque, an edge load balancer on Pingora.
 //!
-//! The modules here are the inside of the `cirque` binary. They are visible for its benchmarks and
+//! The library's interface is [`cache`]: the balancer's shared, tiered store, for any Tokio program.
+//!
+//! The hidden modules are the inside of the `cirque` binary. They are visible for its benchmarks and
 //! tests, and are no stable interface. Each imports only from those listed after it.
 
 #[doc(hidden)]
@@ -28,6 +30,8 @@ pub mod kv;
 
 #[doc(hidden)]
 pub mod upstream;
+
+pub mod cache;
 
 #[doc(hidden)]
 pub mod store;

@@ -22,6 +22,7 @@ mod scope;
 mod secret;
 mod source;
 mod store;
+mod store_alone;
 mod tls;
 mod value;
 mod yaml;

@@ -7,6 +7,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 
 use super::{Error, Watcher};
+use crate::config::Ack;
 
 /// How long, at least, a store remembers that a key was deleted.
 pub(super) const DELETION_MEMORY: Duration = Duration::from_secs(300);
@@ -56,6 +57,12 @@ pub enum Access {
 #[async_trait]
 pub trait Store: Send + Sync {
     async fn store(&self, key: &str, value: Bytes, ttl: Duration) -> Result<(), Error>;
+
+    /// With `ack` in place of the settings'. A store with one copy, or that always waits for a
+    /// quorum, has no choice to offer.
+    async fn store_acked(&self, key: &str, entry: Entry, _ack: Ack) -> Result<(), Error> {
+        self.store(key, entry.value, entry.ttl).await
+    }
 
     async fn load_entry(&self, key: &str) -> Result<Option<Entry>, Error>;
 

@@ -27,10 +27,19 @@ pub struct MemoryStore {
 
 impl MemoryStore {
     pub fn new(capacity: NonZeroUsize) -> Self {
+        Self::over(Table::sole_copy(capacity))
+    }
+
+    /// One whose evictions are routine, and not logged.
+    pub fn cache(capacity: NonZeroUsize) -> Self {
+        Self::over(Table::new(capacity))
+    }
+
+    fn over(entries: Table) -> Self {
         let watchers = Watchers::default();
         watchers.resume_if(|| true);
         Self {
-            entries: Table::sole_copy(capacity),
+            entries,
             deleted: Table::new(DELETIONS_KEPT),
             watchers,
             closed: AtomicBool::new(false),

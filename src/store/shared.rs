@@ -154,6 +154,14 @@ impl Shared {
         }
     }
 
+    /// As [`Self::announced`], for a local tier of the caller's own.
+    pub fn announced_handle(&self) -> Option<Arc<dyn Store>> {
+        match &self.backing {
+            Backing::InProcess(_) => None,
+            Backing::Remote { announced, .. } => Some(Arc::new(announced.clone())),
+        }
+    }
+
     /// Empties the local tier. No pin is lost.
     pub fn flush_local(&self) {
         if let Backing::Remote { pins, .. } = &self.backing {

@@ -16,6 +16,7 @@ mod harness;
 mod http2;
 mod http_cache;
 mod kv;
+mod library;
 mod limits;
 mod protocol;
 mod reload;

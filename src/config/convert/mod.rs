@@ -22,6 +22,7 @@ use std::num::NonZeroUsize;
 
 use nix::unistd::User;
 
+pub use self::store::store;
 use super::error::{Problem, Result, Spot, ensure};
 use super::scope::Scope;
 use super::value::{self, boolean, count, duration, duration_or_zero, number, one_of, size};
@@ -57,7 +58,7 @@ pub fn config(file: file::Config, scope: &Scope) -> Result<Config> {
     let mut ports = listeners::Ports::default();
     let trusted_proxies = listeners::trusted_proxies(&trusted_proxies, scope)?;
     let listeners = listeners::listeners(listeners, &trusted_proxies, &mut ports, scope)?;
-    let store = store::store(store, scope)?;
+    let store = self::store(store, scope)?;
     let pools = match pools.0 {
         None if !routes::need_pools(&routes) => Vec::new(),
         _ => pools::pools(pools, &store, scope)?,

@@ -7,6 +7,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 
 use super::Breaker;
+use crate::config::Ack;
 use crate::store::Access::{self, Read, Write};
 use crate::store::{Entry, Error, Renewal, Store, Swap, Watcher};
 
@@ -22,6 +23,17 @@ impl Store for Guarded {
         self.breaker
             .call(Write, self.inner.store(key, value, ttl))
             .await
+    }
+
+    /// Too few replicas for one write's demands are no sign that the store is down.
+    async fn store_acked(&self, key: &str, entry: Entry, ack: Ack) -> Result<(), Error> {
+        let write = async {
+            match self.inner.store_acked(key, entry, ack).await {
+                short @ Err(Error::Unacknowledged { .. }) => Ok(short),
+                outcome => outcome.map(Ok),
+            }
+        };
+        self.breaker.call(Write, write).await?
     }
 
     async fn load_entry(&self, key: &str) -> Result<Option<Entry>, Error> {

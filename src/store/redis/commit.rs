@@ -3,8 +3,6 @@
 //! `WAIT` covers only the writes of its own connection and blocks all that follows on it. So writes
 //! have a connection to themselves, and those that arrive during one wait share the next.
 
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-
 use redis::aio::{ConnectionLike, MultiplexedConnection};
 use redis::{Cmd, Value};
 use tokio::sync::{mpsc, oneshot};
@@ -19,6 +17,8 @@ pub struct Write {
     pub commands: Vec<Cmd>,
     /// The key whose local copies are out of date if nobody is left to take the reply.
     pub changes: Option<String>,
+    /// How many replicas must have it.
+    pub needed: usize,
     pub reply: oneshot::Sender<Result<Vec<Value>, Fault>>,
 }
 
@@ -26,16 +26,14 @@ pub struct Write {
 pub async fn run(
     mut connection: MultiplexedConnection,
     mut writes: mpsc::Receiver<Write>,
-    acks: &AtomicUsize,
     context: &Context,
 ) -> Error {
     let mut group = Vec::new();
     while writes.recv_many(&mut group, LARGEST_GROUP).await > 0 {
         group.retain(|write| !write.reply.is_closed());
-        if group.is_empty() {
+        let Some(needed) = group.iter().map(|write| write.needed).max() else {
             continue;
-        }
-        let needed = acks.load(Relaxed);
+        };
         let mut pipeline = redis::pipe();
         for command in group.iter_mut().flat_map(|write| &mut write.commands) {
             pipeline.add_command(std::mem::take(command));
@@ -52,16 +50,12 @@ pub async fn run(
             Ok(replies) => replies,
             Err(error) => return describe(error),
         };
-        let acknowledged = if needed > 0 {
-            acknowledged(replies.pop(), needed)
-        } else {
-            Ok(())
-        };
+        let waited = if needed > 0 { replies.pop() } else { None };
         let mut replies = replies.into_iter();
         for write in group.drain(..) {
             let own = checked(replies.by_ref().take(write.commands.len()).collect());
-            let outcome =
-                own.and_then(|own| acknowledged.clone().map(|()| own).map_err(Fault::Failed));
+            let acknowledged = acknowledged(waited.clone(), write.needed).map_err(Fault::Failed);
+            let outcome = own.and_then(|own| acknowledged.map(|()| own));
             if write.reply.send(outcome).is_err()
                 && let Some(key) = write.changes
             {
@@ -81,6 +75,9 @@ pub fn checked(replies: Vec<Value>) -> Result<Vec<Value>, Fault> {
 }
 
 fn acknowledged(reply: Option<Value>, needed: usize) -> Result<(), Error> {
+    if needed == 0 {
+        return Ok(());
+    }
     match reply
         .map(Value::extract_error)
         .transpose()

@@ -16,6 +16,7 @@ use super::discovery::Shard;
 use super::fault::{Fault, describe, disconnected};
 use super::format::{self, Notice};
 use super::{Context, HEARTBEAT};
+use crate::config::Ack;
 use crate::store::Error;
 
 const WAITING_WRITES: usize = 4096;
@@ -26,8 +27,8 @@ pub struct Link {
     pub channel: String,
     reads: MultiplexedConnection,
     writes: mpsc::Sender<Write>,
-    /// How many replicas must have a write.
-    acks: Arc<AtomicUsize>,
+    /// How many the primary is meant to have.
+    replicas: AtomicUsize,
     ended: CancellationToken,
 }
 
@@ -47,14 +48,14 @@ impl Link {
             channel,
             reads,
             writes,
-            acks: Arc::default(),
+            replicas: 0.into(),
             ended: context.closed.child_token(),
         };
-        let (acks, ended, context) = (link.acks.clone(), link.ended.clone(), context.clone());
+        let (ended, context) = (link.ended.clone(), context.clone());
         tokio::spawn(async move {
             let error = tokio::select! {
                 () = ended.cancelled() => return,
-                error = commit::run(committing, waiting, &acks, &context) => error,
+                error = commit::run(committing, waiting, &context) => error,
                 error = listen(subscription, &context) => error,
             };
             log::debug!("lost a connection to Redis: {error}");
@@ -77,8 +78,8 @@ impl Link {
         self.ended.cancel();
     }
 
-    pub fn require_acks(&self, replicas: usize) {
-        self.acks.store(replicas, Relaxed);
+    pub fn set_replicas(&self, replicas: usize) {
+        self.replicas.store(replicas, Relaxed);
     }
 
     /// Runs commands that need no acknowledgement.
@@ -104,13 +105,20 @@ impl Link {
         &self,
         commands: Vec<Cmd>,
         changes: Option<String>,
+        ack: Ack,
     ) -> Result<Vec<Value>, Fault> {
+        let needed = match ack {
+            Ack::Leader => 0,
+            Ack::One => 1,
+            Ack::Quorum => self.replicas.load(Relaxed).div_ceil(2),
+        };
         let (reply, outcome) = oneshot::channel();
         let sent = self
             .writes
             .send(Write {
                 commands,
                 changes,
+                needed,
                 reply,
             })
             .await;

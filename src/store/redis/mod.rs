@@ -36,6 +36,7 @@ pub const HEARTBEAT: Duration = Duration::from_millis(250);
 /// A short `store.timeout` bounds requests; it should not also tear connections down.
 pub const LEAST_PATIENCE: Duration = Duration::from_secs(1);
 
+#[derive(Clone)]
 pub struct RedisStore {
     router: Router,
     announces: bool,
@@ -76,9 +77,13 @@ impl RedisStore {
             closed: closed.clone(),
         });
         let (published, routes) = watch::channel(None);
-        tokio::spawn(Supervisor::new(context.clone(), discovery, ack).run(published));
+        tokio::spawn(Supervisor::new(context.clone(), discovery).run(published));
         Ok(Self {
-            router: Router { routes, context },
+            router: Router {
+                routes,
+                context,
+                ack,
+            },
             announces: true,
             _close_with_last_handle: Arc::new(closed.drop_guard()),
         })
@@ -88,9 +93,8 @@ impl RedisStore {
     /// are not announced.
     pub fn quiet(&self) -> Self {
         Self {
-            router: self.router.clone(),
             announces: false,
-            _close_with_last_handle: self._close_with_last_handle.clone(),
+            ..self.clone()
         }
     }
 
@@ -145,6 +149,12 @@ impl Store for RedisStore {
     async fn store(&self, key: &str, value: Bytes, ttl: Duration) -> Result<(), Error> {
         self.change(key, Some(&value), |key| format::store(key, &value, ttl))
             .await
+    }
+
+    async fn store_acked(&self, key: &str, entry: Entry, ack: Ack) -> Result<(), Error> {
+        let mut demanding = self.clone();
+        demanding.router.ack = ack;
+        demanding.store(key, entry.value, entry.ttl).await
     }
 
     async fn load_entry(&self, key: &str) -> Result<Option<Entry>, Error> {

@@ -16,6 +16,7 @@ use super::dial::Address;
 use super::discovery::Shard;
 use super::fault::{Fault, disconnected};
 use super::link::Link;
+use crate::config::Ack;
 use crate::store::Error;
 
 const MOST_TRIES: usize = 4;
@@ -65,6 +66,7 @@ pub enum Request<'a> {
 pub struct Router {
     pub routes: watch::Receiver<Published>,
     pub context: Arc<Context>,
+    pub ack: Ack,
 }
 
 impl Router {
@@ -84,7 +86,7 @@ impl Router {
                 None => routes.shards.get(routes.owners.of(key)),
             };
             let outcome = match route {
-                Some(route) => send(&*route.link.clone()?, request, asking).await,
+                Some(route) => send(&*route.link.clone()?, request, asking, self.ack).await,
                 None => Err(Fault::Misrouted(Error::Rejected("ASK".into()))),
             };
             match outcome {
@@ -123,7 +125,12 @@ impl Router {
     }
 }
 
-async fn send(link: &Link, request: &Request<'_>, asking: bool) -> Result<Vec<Value>, Fault> {
+async fn send(
+    link: &Link,
+    request: &Request<'_>,
+    asking: bool,
+    ack: Ack,
+) -> Result<Vec<Value>, Fault> {
     if !link.is_alive() {
         return Err(Fault::Misrouted(disconnected()));
     }
@@ -139,7 +146,7 @@ async fn send(link: &Link, request: &Request<'_>, asking: bool) -> Result<Vec<Va
         Request::Script(script, changes) => {
             let mut script = script.clone();
             script.arg(&link.channel);
-            link.write(prepare(&[script]), changes.map(str::to_owned))
+            link.write(prepare(&[script]), changes.map(str::to_owned), ack)
                 .await?
         }
     };

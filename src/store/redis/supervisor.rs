@@ -13,7 +13,6 @@ use super::heartbeat::{connected_replicas, marker_token};
 use super::link::Link;
 use super::routes::{Owners, Published, Route, Routes};
 use super::{Context, HEARTBEAT, format};
-use crate::config::Ack;
 use crate::store::Error;
 
 /// The least time between rounds, however often another is asked for.
@@ -24,7 +23,6 @@ const MARKER_NAMES: u32 = 1024;
 pub struct Supervisor {
     context: Arc<Context>,
     discovery: Discovery,
-    ack: Ack,
     shards: Vec<Shard>,
     owners: Arc<Owners>,
     histories: HashMap<Option<u16>, History>,
@@ -41,11 +39,10 @@ struct History {
 }
 
 impl Supervisor {
-    pub fn new(context: Arc<Context>, discovery: Discovery, ack: Ack) -> Self {
+    pub fn new(context: Arc<Context>, discovery: Discovery) -> Self {
         Self {
             context,
             discovery,
-            ack,
             shards: Vec::new(),
             owners: Arc::default(),
             histories: HashMap::new(),
@@ -149,11 +146,7 @@ impl Supervisor {
             }
         };
         history.most_replicas = history.most_replicas.max(connected_replicas(&link).await?);
-        link.require_acks(match self.ack {
-            Ack::Leader => 0,
-            Ack::One => 1,
-            Ack::Quorum => history.most_replicas.max(shard.replicas).div_ceil(2),
-        });
+        link.set_replicas(history.most_replicas.max(shard.replicas));
         if let Some(marker) = marker {
             let token = marker_token(&link, marker).await?;
             if std::mem::replace(&mut history.marker_token, token) != history.marker_token {

@@ -14,6 +14,7 @@ use crossbeam_utils::CachePadded;
 
 use super::races::Races;
 use super::{Access, Change, Digest, Entry, Error, Renewal, Store, Swap, Value, Watcher, clock};
+use crate::config::Ack;
 use crate::flights::Flights;
 use attempt::Attempt;
 use local::Local;
@@ -72,6 +73,18 @@ impl Tiered {
         self.flights.close_boarding(key.as_bytes());
     }
 
+    async fn overwrite(
+        &self,
+        key: &str,
+        entry: &Entry,
+        write: impl Future<Output = Result<(), Error>>,
+    ) -> Result<(), Error> {
+        let mut attempt = Attempt::begin(self, key);
+        attempt.write(write).await?;
+        attempt.settled(entry);
+        Ok(())
+    }
+
     async fn fetch(&self, key: &str) -> Result<Option<Entry>, Error> {
         // Another lookup may have landed since the caller's miss.
         if let Some(copy) = self.local.trusted(key) {
@@ -96,12 +109,13 @@ impl Watcher for Tiered {
 #[async_trait]
 impl Store for Tiered {
     async fn store(&self, key: &str, value: Bytes, ttl: Duration) -> Result<(), Error> {
-        let mut attempt = Attempt::begin(self, key);
-        attempt
-            .write(self.remote.store(key, value.clone(), ttl))
-            .await?;
-        attempt.settled(&Entry { value, ttl });
-        Ok(())
+        let write = self.remote.store(key, value.clone(), ttl);
+        self.overwrite(key, &Entry { value, ttl }, write).await
+    }
+
+    async fn store_acked(&self, key: &str, entry: Entry, ack: Ack) -> Result<(), Error> {
+        let write = self.remote.store_acked(key, entry.clone(), ack);
+        self.overwrite(key, &entry, write).await
     }
 
     async fn load_entry(&self, key: &str) -> Result<Option<Entry>, Error> {

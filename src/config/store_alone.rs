@@ -1,0 +1,27 @@
+//! The `store` section on its own, for a program that runs no balancer.
+
+use std::path::Path;
+
+use super::scope::{Environment, Scope};
+use super::{Error, Store, convert, source, yaml};
+
+impl Store {
+    /// Relative paths are from the working directory.
+    pub fn parse(text: &str) -> Result<Self, Error> {
+        Self::parse_in(text, Some(&|name| std::env::var(name)))
+    }
+
+    /// Values are taken as they are, with no `${NAME}` replaced.
+    pub fn from_json(section: &serde_json::Value) -> Result<Self, Error> {
+        Self::parse_in(&format!("{section:#}"), None)
+    }
+
+    fn parse_in(text: &str, environment: Option<Environment>) -> Result<Self, Error> {
+        let text = source::normalise(text);
+        let scope = Scope::new(Path::new(""), environment);
+        source::check_characters(&text)
+            .and_then(|()| yaml::parse(&text))
+            .and_then(|section| convert::store(section, &scope))
+            .map_err(|problem| problem.in_file(Path::new("store"), &text))
+    }
+}
