@@ -80,7 +80,7 @@ impl Jar {
 }
 
 /// Made from names alone, so that every replica, now and later, makes the same.
-fn token(pool: &str, backend: &str) -> String {
+pub(super) fn token(pool: &str, backend: &str) -> String {
     digest(format!("cirque cookie {VERSION} {pool} {backend}").as_bytes()).collect()
 }
 

@@ -4,12 +4,14 @@ mod cookie;
 mod endpoint;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
+mod inspection;
 mod issued;
 mod mirror;
 mod pins;
 mod rule;
 mod session;
 
+pub use inspection::Brought;
 pub use mirror::{Change, Mirror, Mirrored};
 pub use pins::Pins;
 pub use rule::Rule;

@@ -1,11 +1,10 @@
 //! `cirque check`
 
-use std::io::Write;
 use std::path::PathBuf;
 
 use clap::Args;
 
-use super::Outcome;
+use super::{Outcome, terminal};
 use crate::config::Config;
 use crate::server;
 
@@ -21,14 +20,12 @@ impl Check {
         let config = Config::load(&self.config)?;
         server::check(&config)?;
         let backends: usize = config.pools.iter().map(|pool| pool.backends.len()).sum();
-        writeln!(
-            std::io::stdout(),
-            "{} is valid (listeners: {}, routes: {}, pools: {}, backends: {backends})",
+        terminal::print(format!(
+            "{} is valid (listeners: {}, routes: {}, pools: {}, backends: {backends})\n",
             self.config.display(),
             config.listeners.len(),
             config.routes.len(),
             config.pools.len(),
-        )?;
-        Ok(())
+        ))
     }
 }

@@ -1,9 +1,14 @@
 //! The command line: one file for each subcommand.
 
 mod check;
+mod completions;
 mod demo;
+mod explain;
 mod kv;
 mod run;
+mod schema;
+mod status;
+mod terminal;
 
 use std::error::Error;
 use std::io::Write;
@@ -33,6 +38,14 @@ enum Command {
     Demo(demo::Demo),
     /// Serve the values of Redis keys over HTTP, from a local cache
     Kv(kv::Kv),
+    /// Show what a configuration does with a request, and why, without sending it
+    Explain(explain::Explain),
+    /// Show the pools, backends and caches of a running balancer
+    Status(status::Status),
+    /// Print the JSON Schema of the configuration file, for an editor
+    Schema,
+    /// Print a script that completes these commands in a shell
+    Completions(completions::Completions),
 }
 
 pub fn main() -> ExitCode {
@@ -41,12 +54,29 @@ pub fn main() -> ExitCode {
         Command::Check(check) => check.execute(),
         Command::Demo(demo) => demo.execute(),
         Command::Kv(kv) => kv.execute(),
+        Command::Explain(explain) => explain.execute(),
+        Command::Status(status) => status.execute(),
+        Command::Schema => schema::execute(),
+        Command::Completions(completions) => completions.execute(),
     };
     let Err(cause) = outcome else {
         return ExitCode::SUCCESS;
     };
+    if cause.is::<status::Unwell>() {
+        return status::Unwell::CODE.into();
+    }
     let _ = writeln!(std::io::stderr(), "error: {cause}");
     ExitCode::FAILURE
+}
+
+/// Runs `work` on this thread, and waits for nothing that it leaves behind.
+fn complete<T>(work: impl Future<Output = T>) -> std::io::Result<T> {
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?;
+    let result = runtime.block_on(work);
+    runtime.shutdown_background();
+    Ok(result)
 }
 
 /// What every subcommand that serves has in common.
@@ -61,11 +91,7 @@ impl Serving {
     /// Runs `control` on the control runtime, with the log open.
     fn until_done(&self, control: impl Future<Output = Outcome>) -> Outcome {
         let log = logging::start(&self.log_level)?;
-        let runtime = tokio::runtime::Builder::new_current_thread()
-            .enable_all()
-            .build()?;
-        let outcome = runtime.block_on(control);
-        runtime.shutdown_background();
+        let outcome = complete(control)?;
         log.flush();
         outcome
     }

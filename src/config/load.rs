@@ -2,20 +2,17 @@
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::Path;
+use std::time::Duration;
 
 use super::error::{Problem, Spot};
 use super::file::{self, Entries, Optional, Shape};
 use super::scope::{Environment, Scope};
 use super::yaml::{self, At, Text};
-use super::{Address, Config, Error, convert, redact, source};
+use super::{Address, Admin, Config, Error, Secret, Store, convert, redact, source, value};
 
 impl Config {
     pub fn load(path: &Path) -> Result<Self, Error> {
-        let text = source::read(path)
-            .map_err(|error| Problem::new(format!("cannot be read: {error}")))
-            .and_then(|bytes| source::decode(&bytes))
-            .map_err(|problem| problem.in_file(path, ""))?;
-        Self::parse(&text, path)
+        Self::parse(&read(path)?, path)
     }
 
     /// `path` names the file in errors, and anchors relative paths.
@@ -28,15 +25,7 @@ impl Config {
         path: &Path,
         environment: Environment,
     ) -> Result<Self, Error> {
-        if text.len() > source::MAX_SIZE {
-            return Err(Problem::new(source::TOO_LARGE).in_file(path, ""));
-        }
-        let text = source::normalise(text);
-        let scope = Scope::new(path.parent().unwrap_or(path), Some(environment));
-        source::check_characters(&text)
-            .and_then(|()| yaml::parse(&text))
-            .and_then(|file| convert::config(file, &scope))
-            .map_err(|problem| problem.in_file(path, &text))
+        interpret(text, path, environment, convert::config)
     }
 
     /// One pool named `default`, with every default.
@@ -91,6 +80,59 @@ impl Config {
         }
         Ok(config)
     }
+}
+
+impl Admin {
+    /// Reads this section alone, so that a client of the API needs neither the balancer's private
+    /// keys nor the rest of its environment. A `token` stands in for the file's.
+    pub fn load(path: &Path, token: Option<&Secret>) -> Result<Self, Error> {
+        let section = |file: file::Config, scope: &Scope| {
+            let none = || Problem::new("there is no `admin` section, and so no admin API");
+            let mut admin = file.admin.0.ok_or_else(none)?;
+            if let Some(token) = token {
+                let (raw, spot) = (token.expose().replace("${", "$${"), Spot::default());
+                admin.value.token = Text { raw, spot }.into();
+            }
+            convert::admin(admin, scope)
+        };
+        interpret(&read(path)?, path, &|name| std::env::var(name), section)
+    }
+}
+
+impl Store {
+    /// What a file with no `store` gets.
+    pub fn in_process() -> Result<Self, Error> {
+        convert::default_store().map_err(|problem| Error(problem.cause))
+    }
+}
+
+/// For a flag that takes a duration, as the file would have it.
+pub fn parse_duration(text: &str) -> Result<Duration, Error> {
+    value::duration(text).map_err(|problem| Error(problem.cause))
+}
+
+fn read(path: &Path) -> Result<String, Error> {
+    source::read(path)
+        .map_err(|error| Problem::new(format!("cannot be read: {error}")))
+        .and_then(|bytes| source::decode(&bytes))
+        .map_err(|problem| problem.in_file(path, ""))
+}
+
+fn interpret<T>(
+    text: &str,
+    path: &Path,
+    environment: Environment,
+    convert: impl FnOnce(file::Config, &Scope) -> Result<T, Problem>,
+) -> Result<T, Error> {
+    if text.len() > source::MAX_SIZE {
+        return Err(Problem::new(source::TOO_LARGE).in_file(path, ""));
+    }
+    let text = source::normalise(text);
+    let scope = Scope::new(path.parent().unwrap_or(path), Some(environment));
+    source::check_characters(&text)
+        .and_then(|()| yaml::parse(&text))
+        .and_then(|file| convert(file, &scope))
+        .map_err(|problem| problem.in_file(path, &text))
 }
 
 fn leads_to(backend: &Address, listener: &SocketAddr) -> bool {

@@ -87,7 +87,8 @@ fn secret_values(line: &str) -> Vec<Range<usize>> {
     values
 }
 
-fn is_secret_word(word: &str) -> bool {
+/// Whether a key, header or parameter of this name looks as if it holds a secret.
+pub fn is_secret_word(word: &str) -> bool {
     let word = word.to_ascii_lowercase();
     SECRET_WORDS.iter().any(|secret| word.contains(secret))
         || (word.len() < 8 && strsim::osa_distance(&word, "token") <= 2)

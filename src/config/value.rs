@@ -11,7 +11,7 @@ use super::error::{Problem, Result, ensure};
 
 /// `1y` to `humantime`. The bound keeps `Instant + duration` from overflowing.
 const YEAR: Duration = Duration::from_secs(31_557_600);
-const MAX_COUNT: u32 = 1_000_000_000;
+pub const MAX_COUNT: u32 = 1_000_000_000;
 const MAX_NAME: usize = 255;
 
 pub fn boolean(text: &str) -> Result<bool> {

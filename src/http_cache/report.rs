@@ -46,6 +46,10 @@ impl Report {
         }
     }
 
+    pub fn forward(&self) -> Option<Forward> {
+        self.forward
+    }
+
     /// For the access log.
     pub fn label(&self) -> &'static str {
         match self.forward {

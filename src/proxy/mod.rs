@@ -10,6 +10,7 @@ mod compression;
 mod door;
 mod download;
 mod exchange;
+pub mod explain;
 mod express;
 mod failure;
 mod general;

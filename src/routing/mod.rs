@@ -7,4 +7,5 @@ mod router;
 mod snapshot;
 
 pub use prefix::{below_segments, strip_segments};
+pub use router::Router;
 pub use snapshot::{Current, Snapshot};

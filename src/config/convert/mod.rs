@@ -19,15 +19,17 @@ use std::collections::HashMap;
 use std::hash::Hash;
 use std::net::SocketAddr;
 use std::num::NonZeroUsize;
+use std::path::Path;
 
 use nix::unistd::User;
 
 use super::error::{Problem, Result, Spot, ensure};
 use super::scope::Scope;
 use super::value::{self, boolean, count, duration, duration_or_zero, number, one_of, size};
+use super::yaml::At;
 use super::{
-    AccessLog, Caches, Config, KvCache, Limits, LogFormat, LogTarget, ResponseCache, SessionCache,
-    TimedCache, file,
+    AccessLog, Admin, Caches, Config, KvCache, Limits, LogFormat, LogTarget, ResponseCache,
+    SessionCache, Store, TimedCache, file,
 };
 
 const TOP: Spot = Spot {
@@ -86,6 +88,14 @@ pub fn config(file: file::Config, scope: &Scope) -> Result<Config> {
         store,
         pools,
     })
+}
+
+pub fn admin(section: At<file::Admin>, scope: &Scope) -> Result<Admin> {
+    listeners::admin(section, &mut listeners::Ports::default(), scope)
+}
+
+pub fn default_store() -> Result<Store> {
+    store::store(file::Store::default(), &Scope::new(Path::new(""), None))
 }
 
 fn thread_count(text: &str) -> Result<Option<NonZeroUsize>> {

@@ -1,132 +1,225 @@
-//! The keys of the file, as it is written.
+//! The keys of the file, as it is written. Their comments are what an editor shows of them.
 
 mod pool;
 mod route;
 mod shape;
 mod store;
 
+use schemars::JsonSchema;
 use serde::Deserialize;
 
+use super::schema::Form::{Address, Anything, Boolean, Duration, NotEmpty, OneOf, Size, Threads};
+use super::schema::{COUNT, default_ttl};
 use super::yaml::{At, Text};
 pub use pool::*;
 pub use route::*;
 pub use shape::*;
 pub use store::*;
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
+#[schemars(title = "Cirque", extend("required" = ["listeners"]))]
 pub struct Config {
+    /// Worker threads. `auto` respects CPU affinity and the cgroup quota.
+    #[schemars(transform = Threads.or("auto"))]
     pub threads: Scalar,
+    /// Serve plain requests on the express lane.
+    #[schemars(transform = Boolean.or("true"))]
     pub express: Scalar,
+    /// How long a drain waits for requests in flight; `0s` does not wait.
+    #[schemars(transform = Duration.or("30s"))]
     pub shutdown_timeout: Scalar,
+    /// Where to write the process id.
     pub pid_file: Scalar,
+    /// The user to become after binding.
     pub user: Scalar,
+    /// One line for each request.
     pub access_log: AccessLog,
+    /// The admin API. Leave it out for none.
     pub admin: Section<Admin>,
+    /// Where clients are accepted.
+    #[schemars(transform = NotEmpty)]
     pub listeners: List<At<Listener>>,
+    /// CIDRs or addresses of peers whose forwarded headers and PROXY protocol are believed.
     pub trusted_proxies: Vec<Text>,
+    /// The name servers to ask for backends' addresses, in place of the system's.
     pub dns_servers: Vec<Text>,
+    /// Bounds on what a client may send, and how slowly.
     pub limits: Limits,
+    /// Where pins are kept. Leave it out to keep them in the process.
     pub store: Store,
+    /// Turning a cache off changes cost, never results.
     pub caches: Caches,
+    /// Groups of backends, by name.
     pub pools: Section<Entries<Pool>>,
+    /// The most specific host wins, and then the longest path. With one pool it may be left out.
+    #[schemars(transform = NotEmpty)]
     pub routes: List<At<Route>>,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct AccessLog {
+    /// `stdout`, `none` or a path.
+    #[schemars(transform = Anything.or("stdout"))]
     pub to: Scalar,
+    /// The form of each line.
+    #[schemars(transform = OneOf(&["combined", "json"]).or("combined"))]
     pub format: Scalar,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
+#[schemars(extend("required" = ["address"]))]
 pub struct Admin {
+    /// Where to serve the admin API.
+    #[schemars(transform = Address)]
     pub address: Scalar,
+    /// The bearer token. Required when `address` is not loopback.
     pub token: Scalar,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
+#[schemars(extend("required" = ["address"]))]
 pub struct Listener {
+    /// An IP address and a port. Port 0 is any free port.
+    #[schemars(transform = Address)]
     pub address: Scalar,
+    /// Also accept HTTP/2 without TLS. Not with `tls`.
+    #[schemars(transform = Boolean.or("false"))]
     pub h2c: Scalar,
+    /// Read the PROXY protocol, v1 or v2. Needs `trusted_proxies`.
+    #[schemars(transform = Boolean.or("false"))]
     pub proxy_protocol: Scalar,
+    /// Serve HTTPS, with HTTP/2.
     pub tls: Section<ServerTls>,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Limits {
+    /// A larger request head gets 431. From 1KiB to 512KiB.
+    #[schemars(transform = Size.or("64KiB"))]
     pub header_size: Scalar,
+    /// A head that takes longer in all gets 408.
+    #[schemars(transform = Duration.or("10s"))]
     pub header_timeout: Scalar,
+    /// A larger request body gets 413.
+    #[schemars(transform = Size.or("1GiB"))]
     pub body_size: Scalar,
+    /// How long a client may stay idle, or stall a body in either direction.
+    #[schemars(transform = Duration.or("60s"))]
     pub client_timeout: Scalar,
+    /// Client connections open at once.
+    #[schemars(transform = COUNT.or("50000"))]
     pub connections: Scalar,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Caches {
+    /// Copies of the keys that `redis` routes read.
     pub kv: KvCache,
+    /// Verdicts on backends, so that stable ones are probed less often.
+    #[schemars(transform = default_ttl("5s"))]
     pub health: TimedCache,
+    /// Each pool's alive backends and selection table.
+    #[schemars(transform = default_ttl("2s"))]
     pub routing: TimedCache,
+    /// The reply to `GET /stats`.
+    #[schemars(transform = default_ttl("1s"))]
     pub stats: TimedCache,
+    /// Local copies of the store's pins.
     pub session: SessionCache,
+    /// The responses of routes that have `cache`.
     pub response: ResponseCache,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct ResponseCache {
+    /// Use this cache.
+    #[schemars(transform = Boolean.or("true"))]
     pub enabled: Scalar,
+    /// The memory for all responses, heads and index included.
+    #[schemars(transform = Size.or("256MiB"))]
     pub size: Scalar,
+    /// A larger body is passed on and not kept. At most `size`.
+    #[schemars(transform = Size.or("16MiB"))]
     pub max_object: Scalar,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct KvCache {
+    /// Use this cache.
+    #[schemars(transform = Boolean.or("true"))]
     pub enabled: Scalar,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct TimedCache {
+    /// Use this cache.
+    #[schemars(transform = Boolean.or("true"))]
     pub enabled: Scalar,
+    /// The longest an entry is kept.
+    #[schemars(transform = Duration)]
     pub ttl: Scalar,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct SessionCache {
+    /// Use this cache.
+    #[schemars(transform = Boolean.or("true"))]
     pub enabled: Scalar,
+    /// The most copies kept.
+    #[schemars(transform = COUNT.or("100000"))]
     pub capacity: Scalar,
+    /// The longest a copy is trusted unchecked.
+    #[schemars(transform = Duration.or("60s"))]
     pub ttl: Scalar,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
+#[schemars(extend("dependencies" = {"cert": ["key"], "key": ["cert"]}))]
 pub struct ClientTls {
+    /// A PEM file of the authorities to trust, in place of the system's.
     pub ca: Scalar,
+    /// A PEM file with a client certificate, followed by its chain.
     pub cert: Scalar,
+    /// A PEM file with its private key, not encrypted.
     pub key: Scalar,
+    /// The name that the server's certificate must have, in place of the host connected to.
     pub server_name: Scalar,
+    /// Check the server's certificate.
+    #[schemars(transform = Boolean.or("true"))]
     pub verify: Scalar,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
+#[schemars(extend("required" = ["certificates"]))]
 pub struct ServerTls {
+    /// Chosen by SNI; the first is the fallback.
+    #[schemars(transform = NotEmpty)]
     pub certificates: List<At<Certificate>>,
+    /// A PEM file of the authorities against which client certificates are checked.
     pub client_ca: Scalar,
+    /// With `client_ca`: whether a client may come without a certificate.
+    #[schemars(transform = OneOf(&["required", "optional"]).or("required"))]
     pub client_auth: Scalar,
 }
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
+#[schemars(extend("required" = ["cert", "key"]))]
 pub struct Certificate {
+    /// A PEM file with the certificate, followed by its chain.
     pub cert: Scalar,
+    /// A PEM file with its private key, not encrypted.
     pub key: Scalar,
 }

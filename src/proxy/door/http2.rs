@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use futures::FutureExt;
 use h2::Reason;
+use http::request::Parts;
 use pingora::protocols::Stream;
 use pingora::protocols::http::ServerSession;
 use pingora::protocols::http::v2::server::{H2Accept, H2Options, HttpSession, handshake};
@@ -46,8 +47,8 @@ fn options(limits: &Limits) -> H2Options {
 }
 
 /// The size of a head is what its target and fields would take in HTTP/1.
-fn read_head(session: &HttpSession, limits: &Limits) -> Result<Request, Failure> {
-    let request = Request::from_http2(session.req_header(), !session.is_body_empty())?;
+pub fn read_head(head: &Parts, has_body: bool, limits: &Limits) -> Result<Request, Failure> {
+    let request = Request::from_http2(head, has_body)?;
     let lines = request
         .fields
         .iter()
@@ -145,7 +146,8 @@ impl Door {
             return self.proxy.tally.count(None, Some(Failure::ClientClosed));
         }
         let snapshot = self.proxy.current.get();
-        let request = read_head(&session, &snapshot.config.limits);
+        let has_body = !session.is_body_empty();
+        let request = read_head(session.req_header(), has_body, &snapshot.config.limits);
         let mut session = ServerSession::new_http2(session);
         session.set_write_timeout(Some(snapshot.config.limits.client_timeout));
         match request {

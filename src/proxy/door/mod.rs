@@ -16,6 +16,7 @@ use tokio::task::unconstrained;
 use tokio::time::Instant;
 
 use self::greeting::Greeted;
+pub(super) use self::http2::read_head as read_http2_head;
 use super::client::Client;
 use super::exchange::{Outcome, Subject};
 use super::{Caller, Failure, GeneralLane, Lane, Proxy};

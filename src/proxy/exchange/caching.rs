@@ -36,7 +36,7 @@ impl Exchange {
             .ok()
     }
 
-    fn asker(&self, rule: Option<&Rule>) -> Asker {
+    pub(super) fn asker(&self, rule: Option<&Rule>) -> Asker {
         let fields = &self.request.fields;
         if fields.has(Known::Authorization)
             || fields.has(Known::ClientCert)

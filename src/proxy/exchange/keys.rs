@@ -15,19 +15,24 @@ impl Exchange {
     pub(super) async fn read_key(&self, content_type: &str) -> Result<Reply, Failure> {
         let keyspace = self.route.and_then(|route| self.snapshot.keyspace(route));
         let (route, keyspace) = self.route().zip(keyspace).ok_or(Failure::NoRoute)?;
-        if !matches!(self.request.method, Method::GET | Method::HEAD) {
-            return Err(Failure::ReadOnly);
-        }
         let in_path = below_segments(self.request.path(), route.path.len());
-        let key = match &*in_path {
-            b"" => key_parameter(self.request.query()).ok_or(Failure::NoKey)?,
-            encoded => percent_decode(encoded).into(),
-        };
+        let key = self.key(&in_path)?;
         match keyspace.get(&key).await? {
             Found::Value(value) => Ok(Reply::new(StatusCode::OK, content_type, value)),
             Found::Nothing => Ok(Reply::new(StatusCode::NOT_FOUND, "text/plain", "")),
             Found::NotAString => Err(Failure::NotAString),
             Found::TooLarge => Err(Failure::ValueTooLarge),
+        }
+    }
+
+    /// The key that is asked for; `in_path` is what follows the route's path.
+    pub(super) fn key<'a>(&'a self, in_path: &'a [u8]) -> Result<Cow<'a, [u8]>, Failure> {
+        if !matches!(self.request.method, Method::GET | Method::HEAD) {
+            return Err(Failure::ReadOnly);
+        }
+        match in_path {
+            b"" => key_parameter(self.request.query()).ok_or(Failure::NoKey),
+            encoded => Ok(percent_decode(encoded).into()),
         }
     }
 }

@@ -7,6 +7,7 @@ mod fetch;
 mod keys;
 mod miss;
 mod outcome;
+mod rehearsal;
 mod request;
 mod response;
 
@@ -18,6 +19,7 @@ use tokio::time::Instant;
 
 pub use self::attempts::{Sent, is_refusal};
 pub use self::outcome::{Outcome, Subject};
+pub use self::rehearsal::{Fate, Rehearsal};
 pub use self::response::{gap_limit, is_stream};
 use super::answer::Answer;
 use super::client::Client;

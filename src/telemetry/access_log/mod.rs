@@ -8,6 +8,7 @@ use std::io::{self, Write};
 use std::path::Path;
 use std::time::Duration;
 
+pub use self::mask::masked;
 use super::Spool;
 use crate::config::{self, LogFormat, LogTarget};
 use crate::wire::Request;

@@ -1,0 +1,176 @@
+//! An explanation, for a person: one step after another, in the order in which they are taken.
+
+use crate::cli::terminal::table;
+use crate::proxy::explain::{
+    Affinity, Asked, Cache, ChosenRoute, Edits, Explanation, Header, Match, Outcome, Pool,
+    RateLimit,
+};
+
+const BACKENDS_SHOWN: usize = 8;
+
+pub fn of(explanation: &Explanation) -> String {
+    let Explanation {
+        request,
+        lane,
+        route,
+        rate_limit,
+        cache,
+        pool,
+        affinity,
+        request_headers,
+        response_headers,
+        compression,
+        outcome,
+    } = explanation;
+    let coding = |coding| vec![format!("{coding}, if the response is of a kind that gains")];
+    let steps = [
+        ("request", request.as_ref().map(asked)),
+        ("lane", Some(vec![format!("{}: {}", lane.name, lane.why)])),
+        ("route", route.as_ref().map(self::route)),
+        ("rate limit", rate_limit.as_ref().map(self::rate_limit)),
+        ("cache", cache.as_ref().map(self::cache)),
+        ("pool", pool.as_ref().map(self::pool)),
+        ("affinity", affinity.as_ref().map(self::affinity)),
+        ("request edits", request_headers.as_ref().map(edits)),
+        ("response edits", response_headers.as_ref().map(edits)),
+        ("compression", compression.as_ref().map(coding)),
+        ("outcome", Some(self::outcome(outcome, cache.as_ref()))),
+    ];
+    let mut rows = Vec::new();
+    for (mut label, lines) in steps {
+        for line in lines.unwrap_or_default() {
+            rows.push(vec![std::mem::take(&mut label).into(), line]);
+        }
+    }
+    table(&rows, 0..0)
+}
+
+fn asked(asked: &Asked) -> Vec<String> {
+    let Asked {
+        method,
+        host,
+        target,
+        normal_path,
+        version,
+        client,
+        from_trusted_proxy,
+    } = asked;
+    let mut lines = vec![format!("{method} {host}{target} {version}, from {client}")];
+    if *from_trusted_proxy {
+        lines.push("a trusted proxy sends it, so its forwarded headers are believed".into());
+    }
+    if target.split('?').next() != Some(normal_path) {
+        lines.push(format!("routed as {normal_path}"));
+    }
+    lines
+}
+
+fn route(route: &ChosenRoute) -> Vec<String> {
+    let rule =
+        |Match { index, host, path }: &Match| format!("routes[{index}]: host {host}, path {path}");
+    let beaten = route.beats.iter();
+    let beaten = beaten.map(|other| format!("not {}; {}", rule(&other.rule), other.why));
+    [rule(&route.rule)].into_iter().chain(beaten).collect()
+}
+
+fn rate_limit(limit: &RateLimit) -> Vec<String> {
+    let (requests, per, burst) = (limit.requests, &limit.per, limit.burst);
+    let header = limit.header.as_ref();
+    let header = header.map_or_else(String::new, |name| format!("header {name}, or else by "));
+    let scope = if limit.shared {
+        "all replicas"
+    } else {
+        "each replica"
+    };
+    vec![format!(
+        "{requests} per {per}, burst {burst}, on {scope}; counted by {header}client address"
+    )]
+}
+
+fn cache(cache: &Cache) -> Vec<String> {
+    if !cache.consulted {
+        return vec![format!("not consulted: {}", cache.why)];
+    }
+    let default_ttl = cache.default_ttl.as_deref().unwrap_or("guessed");
+    let stale_if_error = cache.stale_if_error.as_deref().unwrap_or_default();
+    vec![
+        format!("consulted: {}", cache.why),
+        format!("default_ttl {default_ttl}, stale_if_error {stale_if_error}"),
+    ]
+}
+
+fn pool(pool: &Pool) -> Vec<String> {
+    let hashed = pool.hashed.as_ref();
+    let hashed = hashed.map_or_else(String::new, |key| format!(" of {key}"));
+    let (shown, rest) = pool
+        .backends
+        .split_at(pool.backends.len().min(BACKENDS_SHOWN));
+    let mut line = format!(
+        "{}: {}{hashed} over {}",
+        pool.name,
+        pool.balance,
+        shown.join(", ")
+    );
+    if !rest.is_empty() {
+        line += &format!(" and {} more", rest.len());
+    }
+    vec![line]
+}
+
+fn affinity(affinity: &Affinity) -> Vec<String> {
+    let (mode, source, ttl) = (affinity.mode, &affinity.source, &affinity.ttl);
+    let strict = if affinity.strict { ", strict" } else { "" };
+    vec![
+        format!("{mode} mode, by {source}, ttl {ttl}{strict}"),
+        affinity.why.clone(),
+    ]
+}
+
+fn edits(Edits { set, remove }: &Edits) -> Vec<String> {
+    let kinds = [("set", set), ("remove", remove)].into_iter();
+    let used = kinds.filter(|(_, names)| !names.is_empty());
+    used.map(|(verb, names)| format!("{verb} {}", names.join(", ")))
+        .collect()
+}
+
+fn outcome(outcome: &Outcome, cache: Option<&Cache>) -> Vec<String> {
+    let line = match outcome {
+        Outcome::Forward {
+            method,
+            target,
+            headers,
+        } => {
+            let opening = match cache.is_some_and(|cache| cache.consulted) {
+                true => "answered from the cache, or else forwarded as",
+                false => "forwarded as",
+            };
+            let lines = [opening.into(), format!("  {method} {target}")];
+            return lines
+                .into_iter()
+                .chain(headers.iter().map(header))
+                .collect();
+        }
+        Outcome::CacheOnly => "answered from the cache, or else refused with 504".into(),
+        Outcome::Redirect { status, location } => format!("redirected with {status} to {location}"),
+        Outcome::Redis { key } => format!("answered with the value of the Redis key {key}"),
+        Outcome::Refuse {
+            status,
+            failure,
+            why,
+        } => format!("refused with {status} ({failure}): {why}"),
+    };
+    vec![line]
+}
+
+fn header(
+    Header {
+        name,
+        value,
+        withheld,
+    }: &Header,
+) -> String {
+    match value {
+        Some(value) => format!("  {name}: {value}"),
+        None => format!("  {name}: ({})", withheld.unwrap_or_default()),
+    }
+}

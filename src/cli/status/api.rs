@@ -1,0 +1,123 @@
+//! A client of the admin API, which may turn out to be any server at all.
+
+use std::future::poll_fn;
+use std::io;
+use std::time::Duration;
+
+use http::uri::Authority;
+use http::{Method, StatusCode};
+use serde_json::{Map, Value};
+use tokio::io::AsyncWriteExt;
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+
+use crate::config::Secret;
+use crate::wire::{Decoder, FieldSink, Framing, Link, Socket, end_head};
+
+/// Room for about 200,000 backends.
+const MAX_PAGE: usize = 64 << 20;
+const MAX_QUOTED: usize = 200;
+
+pub struct Api {
+    address: Authority,
+    token: Option<Secret>,
+}
+
+impl Api {
+    pub fn at(address: &str, token: Option<Secret>) -> Result<Self, &'static str> {
+        let address = address.strip_prefix("http://").unwrap_or(address);
+        let address = address.trim_end_matches('/').parse::<Authority>().ok();
+        let address = address
+            .filter(|address| address.port().is_some() && !address.as_str().contains('@'))
+            .ok_or("--admin takes a host and a port, like 127.0.0.1:9090, and speaks no TLS")?;
+        let is_sendable = |token: &Secret| token.expose().bytes().all(|b| b.is_ascii_graphic());
+        if !token.iter().all(is_sendable) {
+            return Err("a token may hold only printable ASCII, without spaces");
+        }
+        Ok(Self { address, token })
+    }
+
+    /// The page of `/stats`, and whether the balancer is ready.
+    pub async fn survey(&self, limit: Duration) -> Result<(Map<String, Value>, bool), String> {
+        let asking = async {
+            // In this order, a page from before the first probes is never taken for a ready one's.
+            let (readiness, _) = self.get("/readyz").await?;
+            Ok((self.stats().await?, readiness == StatusCode::OK))
+        };
+        timeout(limit, asking).await.unwrap_or_else(|_| {
+            let limit = humantime::format_duration(limit);
+            Err(format!("{} did not answer within {limit}", self.address))
+        })
+    }
+
+    pub fn is_no_balancer(&self) -> String {
+        let address = &self.address;
+        format!("what answers at {address} is not Cirque's admin API; see `admin.address`")
+    }
+
+    async fn stats(&self) -> Result<Map<String, Value>, String> {
+        let (status, body) = self.get("/stats").await?;
+        let (address, page) = (&self.address, serde_json::from_slice::<Map<_, _>>(&body));
+        match (status, &self.token) {
+            (StatusCode::OK, _) => page.map_err(|_| self.is_no_balancer()),
+            (StatusCode::UNAUTHORIZED, Some(_)) => Err(format!("{address} refused the token")),
+            (StatusCode::UNAUTHORIZED, None) => Err(format!(
+                "{address} needs a token: set CIRQUE_ADMIN_TOKEN, or give the config with -c"
+            )),
+            _ => Err(match page.unwrap_or_default().get("error") {
+                Some(Value::String(why)) => {
+                    format!("{address} answered {status}: {why:.MAX_QUOTED$}")
+                }
+                _ => format!("{} (it answered {status})", self.is_no_balancer()),
+            }),
+        }
+    }
+
+    async fn get(&self, path: &str) -> Result<(StatusCode, Vec<u8>), String> {
+        let address = self.address.as_str();
+        let socket = TcpStream::connect(address).await.map_err(|cause| {
+            format!("cannot reach {address}: {cause}; is Cirque running, with `admin` set?")
+        })?;
+        let reply = self.exchange(socket, path).await;
+        reply.map_err(|cause| match cause.kind() {
+            io::ErrorKind::InvalidData => self.is_no_balancer(),
+            _ => format!("cannot read the answer from {address}: {cause}"),
+        })
+    }
+
+    async fn exchange(
+        &self,
+        mut socket: TcpStream,
+        path: &str,
+    ) -> io::Result<(StatusCode, Vec<u8>)> {
+        let mut request = format!("GET {path} HTTP/1.1\r\n").into_bytes();
+        request.field(b"Host", self.address.as_str().as_bytes());
+        if let Some(token) = &self.token {
+            let credentials = format!("Bearer {}", token.expose());
+            request.field(b"Authorization", credentials.as_bytes());
+        }
+        end_head(&mut request, false);
+        socket.write_all(&request).await?;
+
+        let mut link = Link::new(Socket::Tcp(socket));
+        let (head, length) = poll_fn(|cx| link.poll_response(cx, &Method::GET)).await?;
+        link.consume(length);
+        let (mut decoder, mut body) = (Decoder::new(head.body), Vec::new());
+        loop {
+            let used = decoder.decode(link.unread(), |piece| body.extend_from_slice(piece))?;
+            link.consume(used);
+            if body.len() > MAX_PAGE {
+                return Err(io::Error::other("it is larger than 64 MiB"));
+            }
+            if decoder.is_done() {
+                return Ok((head.status, body));
+            }
+            if poll_fn(|cx| link.poll_fill(cx)).await? == 0 {
+                return match head.body {
+                    Framing::UntilClose => Ok((head.status, body)),
+                    _ => Err(io::ErrorKind::UnexpectedEof.into()),
+                };
+            }
+        }
+    }
+}

@@ -1,0 +1,102 @@
+//! `/stats`, for a person.
+
+use std::time::Duration;
+
+use super::stats::{Backend, Pool, Stats, Totals};
+use crate::cli::terminal::{inert, table};
+
+/// Problems come last, where a long list of backends leaves them in sight.
+pub fn text(stats: &Stats, problems: &[String]) -> String {
+    let mut parts = vec![summary(stats)];
+    parts.extend(stats.pools.iter().map(|(name, it)| pool(name, it)));
+    parts.push(caches(stats));
+    if !problems.is_empty() {
+        let line = |problem: &String| format!("problem: {}\n", inert(problem));
+        parts.push(problems.iter().map(line).collect());
+    }
+    parts.join("\n")
+}
+
+fn summary(stats: &Stats) -> String {
+    let uptime = humantime::format_duration(Duration::from_secs(stats.uptime_seconds));
+    let (version, connections, reloads) = (&stats.version, stats.connections, &stats.reloads);
+    let mut rows = vec![
+        vec!["cirque".into(), format!("{version}, up {uptime}")],
+        vec![
+            "traffic".into(),
+            format!("{}, connections {connections}", traffic(&stats.totals)),
+        ],
+    ];
+    let seen = stats.failures.iter().filter(|(_, count)| **count > 0);
+    let seen: Vec<_> = seen
+        .map(|(name, count)| format!("{name} {count}"))
+        .collect();
+    if !seen.is_empty() {
+        rows.push(vec!["failures".into(), seen.join(", ")]);
+    }
+    if let Some(store) = &stats.store {
+        let (kind, pins, queued) = (&store.kind, store.pins, store.queued_writes);
+        let state = if store.up { "up" } else { "down" };
+        let line = format!("{kind}, {state}, pins {pins}, queued writes {queued}");
+        rows.push(vec!["store".into(), line]);
+    }
+    let line = format!("succeeded {}, failed {}", reloads.succeeded, reloads.failed);
+    rows.push(vec!["reloads".into(), line]);
+    table(&rows, 0..0)
+}
+
+fn traffic(totals: &Totals) -> String {
+    let Totals {
+        requests,
+        errors,
+        mean_latency_ms,
+    } = totals;
+    format!("requests {requests}, errors {errors}, mean {mean_latency_ms:.1} ms")
+}
+
+fn pool(name: &str, pool: &Pool) -> String {
+    let (name, up, all) = (inert(name), pool.up(), pool.backends.len());
+    let (traffic, retries, queued) = (traffic(&pool.totals), pool.retries, pool.queued);
+    let heading = row("BACKEND|STATE|WEIGHT|ACTIVE|REQUESTS|FAILURES|MEAN MS|NOTE");
+    let rows = [heading]
+        .into_iter()
+        .chain(pool.backends.iter().map(backend));
+    format!("pool {name}: {up} of {all} up, {traffic}, retries {retries}, queued {queued}\n")
+        + &table(&rows.collect::<Vec<_>>(), 2..7)
+}
+
+fn backend(backend: &Backend) -> Vec<String> {
+    let notes = [
+        (backend.address != backend.name).then_some(&*backend.address),
+        backend.backup.then_some("backup"),
+        backend.health.error.as_deref(),
+    ];
+    vec![
+        backend.name.clone(),
+        backend.state.clone(),
+        backend.weight.to_string(),
+        backend.in_flight.to_string(),
+        backend.requests.to_string(),
+        backend.failures.to_string(),
+        format!("{:.1}", backend.mean_latency_ms),
+        notes.into_iter().flatten().collect::<Vec<_>>().join(", "),
+    ]
+}
+
+fn caches(stats: &Stats) -> String {
+    let mut rows = vec![row("CACHE|HIT RATE|HITS|MISSES|EVICTIONS|SIZE")];
+    for (name, cache) in &stats.caches {
+        let rate = match (cache.hits, cache.misses) {
+            (0, 0) => "-".into(),
+            _ => format!("{:.1}%", cache.hit_rate * 100.0),
+        };
+        let counts = [cache.hits, cache.misses, cache.evictions, cache.size];
+        let counts = counts.iter().map(u64::to_string);
+        rows.push([name.clone(), rate].into_iter().chain(counts).collect());
+    }
+    table(&rows, 1..6)
+}
+
+fn row(cells: &str) -> Vec<String> {
+    cells.split('|').map(String::from).collect()
+}

@@ -1,0 +1,121 @@
+//! What `status` reads of `/stats`. The balancer may be of another version, so fields that are
+//! unknown are ignored, and few are required.
+
+use std::collections::BTreeMap;
+
+use serde::Deserialize;
+
+#[derive(Deserialize)]
+pub struct Stats {
+    pub version: String,
+    pub pools: BTreeMap<String, Pool>,
+    #[serde(default)]
+    pub uptime_seconds: u64,
+    #[serde(default)]
+    pub connections: u64,
+    #[serde(default)]
+    pub totals: Totals,
+    #[serde(default)]
+    pub failures: BTreeMap<String, u64>,
+    #[serde(default)]
+    pub caches: BTreeMap<String, Cache>,
+    pub store: Option<Store>,
+    #[serde(default)]
+    pub reloads: Reloads,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct Totals {
+    pub requests: u64,
+    pub errors: u64,
+    pub mean_latency_ms: f64,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct Pool {
+    #[serde(flatten)]
+    pub totals: Totals,
+    pub retries: u64,
+    pub queued: u64,
+    pub backends: Vec<Backend>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct Backend {
+    pub name: String,
+    pub address: String,
+    pub state: String,
+    pub weight: u64,
+    pub backup: bool,
+    pub requests: u64,
+    pub failures: u64,
+    pub in_flight: u64,
+    pub mean_latency_ms: f64,
+    pub health: Health,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct Health {
+    pub error: Option<String>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct Cache {
+    pub hits: u64,
+    pub misses: u64,
+    pub evictions: u64,
+    pub size: u64,
+    pub hit_rate: f64,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct Store {
+    pub kind: String,
+    pub up: bool,
+    pub last_error: Option<String>,
+    pub pins: u64,
+    pub queued_writes: u64,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct Reloads {
+    pub succeeded: u64,
+    pub failed: u64,
+    pub error: Option<String>,
+}
+
+impl Pool {
+    pub fn up(&self) -> usize {
+        let backends = self.backends.iter();
+        backends.filter(|backend| backend.state == "up").count()
+    }
+}
+
+impl Stats {
+    /// What keeps the balancer from serving as its file says. One backend of several does not.
+    pub fn problems(&self, is_ready: bool) -> Vec<String> {
+        let mut problems = Vec::new();
+        if !is_ready {
+            problems.push("the balancer is not ready: it is starting or stopping".into());
+        }
+        for (name, _) in self.pools.iter().filter(|(_, pool)| pool.up() == 0) {
+            problems.push(format!("pool {name} has no backend that is up"));
+        }
+        if let Some(store) = self.store.as_ref().filter(|store| !store.up) {
+            let cause = store.last_error.as_deref().unwrap_or("no cause is known");
+            problems.push(format!("the store is down: {cause}"));
+        }
+        if let Some(error) = &self.reloads.error {
+            let cause = error.lines().next().unwrap_or_default();
+            problems.push(format!("the last reload failed: {cause}"));
+        }
+        problems
+    }
+}

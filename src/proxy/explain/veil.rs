@@ -1,0 +1,77 @@
+//! Keeps credentials out of an explanation, which may well be pasted somewhere.
+
+use super::{Header, text};
+use crate::config::{AffinityMode, Balance, KeySource, Route, is_secret_word};
+use crate::routing::Snapshot;
+use crate::telemetry::access_log::masked;
+use crate::wire::{Field, Known, Request};
+
+const USUAL_HEADERS: [&str; 2] = ["cookie", "mcp-session-id"];
+
+/// The names, beyond those that look secret, whose values tell one client from another.
+pub struct Veil {
+    headers: Vec<String>,
+    parameters: Vec<String>,
+}
+
+impl Veil {
+    pub fn new(snapshot: &Snapshot) -> Self {
+        let mut veil = Self {
+            headers: USUAL_HEADERS.map(String::from).into(),
+            parameters: snapshot.secret_parameters.clone(),
+        };
+        for pool in &snapshot.config.pools {
+            if let Some(AffinityMode::Learn(source) | AffinityMode::Assign(source)) =
+                pool.affinity.as_ref().map(|affinity| &affinity.mode)
+            {
+                veil.cover(source);
+            }
+            if let Balance::Hash(Some(source)) = &pool.balance {
+                veil.cover(source);
+            }
+        }
+        let routes = snapshot.config.routes.iter();
+        let counted_by = routes.filter_map(|route| route.rate_limit.as_ref()?.header.clone());
+        veil.headers.extend(counted_by);
+        veil
+    }
+
+    fn cover(&mut self, source: &KeySource) {
+        match source {
+            KeySource::Header(name) => self.headers.push(name.clone()),
+            KeySource::Query(name) => self.parameters.push(name.clone()),
+            KeySource::Cookie(_) => {}
+        }
+    }
+
+    pub fn url(&self, url: &[u8]) -> String {
+        let parts = url.split(|b| b"?&;".contains(b)).skip(1);
+        let names = parts.filter_map(|part| part.split(|&b| b == b'=').next().map(text));
+        let mut secret: Vec<_> = names.filter(|name| is_secret_word(name)).collect();
+        secret.extend_from_slice(&self.parameters);
+        text(&masked(url, &secret))
+    }
+
+    /// For a field that the backend gets.
+    pub fn header(&self, field: &Field, request: &Request, route: Option<&Route>) -> Header {
+        let name = text(field.name);
+        let is_it = |other: &String| other.eq_ignore_ascii_case(&name);
+        let mut set = route.iter().flat_map(|route| &route.request_headers.set);
+        let withheld = match field.known {
+            Known::Host if field.value.is_empty() => Some("the backend's address"),
+            Known::Host => None,
+            // The file's values cannot be told from its secrets.
+            _ if set.any(|(name, _)| is_it(name)) => Some("set by the route"),
+            _ if is_secret_word(&name) || self.headers.iter().any(is_it) => Some("hidden"),
+            Known::XRequestId if request.fields.get(field.known) != Some(field.value) => {
+                Some("generated")
+            }
+            _ => None,
+        };
+        Header {
+            value: withheld.is_none().then(|| self.url(field.value)),
+            name,
+            withheld,
+        }
+    }
+}
