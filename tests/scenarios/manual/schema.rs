@@ -1,0 +1,198 @@
+//! The schema against the parser. Its keys are derived, so only the rest can drift.
+
+use std::path::Path;
+
+use cirque::config::Config;
+use serde_json::{Value, json};
+
+use super::{Validator, keys_in, schema, yaml};
+use crate::harness::*;
+
+/// Has every section that has a default, except `store.peers`, which only some builds take.
+fn sections(certificate: &Certificate) -> Value {
+    let (pair, ca) = (certificate.settings(), certificate.cert_file());
+    yaml(&format!(
+        "
+listeners:
+  - {{address: '127.0.0.1:0', tls: {{certificates: [{{{pair}}}], client_ca: {ca}}}}}
+store: {{url: 'rediss://localhost', tls: {{}}}}
+pools:
+  web: {{backends: [{{address: '127.0.0.1:1'}}], tls: {{}}, health: {{path: /}}, affinity: {{}}}}
+routes:
+  - {{host: a, pool: web, cache: {{}}, rate_limit: {{requests: 1}}}}
+  - {{host: b, redirect: {{to: 'http://a'}}}}
+  - {{host: c, redis: {{url: 'rediss://localhost', tls: {{}}}}}}
+"
+    ))
+}
+
+/// `config` with this key set, in the first member of a list that has the key's section.
+fn with(config: &Value, path: &str, value: &Value) -> Value {
+    let mut config = config.clone();
+    let mut at = &mut config;
+    for name in path.replacen("pools.", "pools.web.", 1).split('.') {
+        if let Some(list) = at.as_array() {
+            let index = list.iter().position(|member| member.get(name).is_some());
+            at = &mut at[index.unwrap_or(0)];
+        }
+        at = &mut at[name];
+    }
+    *at = value.clone();
+    config
+}
+
+fn parse(config: &Value) -> Result<Config, String> {
+    Config::parse(&format!("{config:#}"), Path::new("test")).map_err(|error| error.to_string())
+}
+
+#[tokio::test]
+async fn every_key_is_described_and_no_section_takes_other_keys() {
+    let schema = schema().await;
+
+    assert_eq!(schema["additionalProperties"], false);
+    for (path, key) in keys_in(&schema) {
+        assert!(key["description"].is_string(), "{path}");
+        for section in [key, &key["items"], &key["additionalProperties"]] {
+            let is_closed = section["additionalProperties"] == false;
+            assert_eq!(section.get("properties").is_some(), is_closed, "{path}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn each_default_choice_and_bound_is_the_parsers_own() {
+    let (schema, certificate) = (schema().await, Certificate::authority().issue(&["a"]));
+    let (validator, base) = (Validator::of(&schema), sections(&certificate));
+    let (unset, mut compared) = (parse(&base).unwrap(), [0; 3]);
+
+    for (path, key) in keys_in(&schema) {
+        if path.starts_with("store.peers") {
+            continue;
+        }
+        let set = |value: &Value| with(&base, &path, value);
+        if let Some(default) = key.get("default") {
+            assert!(parse(&set(default)).unwrap() == unset, "{path}");
+            assert_eq!(validator.validate(&set(default)), Ok(()));
+            compared[0] += 1;
+        }
+        let form = &key["anyOf"][0];
+        if let Some(choices) = form["enum"].as_array().filter(|it| it[0] != "auto") {
+            // The parser's refusal lists what it takes.
+            let refusal = parse(&set(&json!("zzzz"))).unwrap_err();
+            let (_, listed) = refusal.rsplit_once("expected ").unwrap();
+            let words = listed.split(|c: char| !c.is_alphanumeric() && c != '_');
+            let words = words.filter(|it| !["", "of", "or"].contains(it));
+            let words = words.skip_while(|it| *it == "one").map(yaml);
+            assert_eq!(*choices, words.collect::<Vec<_>>(), "{path}");
+            compared[1] += 1;
+        }
+        if let (Some(least), Some(most)) = (form["minimum"].as_i64(), form["maximum"].as_i64()) {
+            for number in [least - 1, least, most, most + 1] {
+                let config = set(&number.into());
+                let is_valid = validator.validate(&config).is_ok();
+                assert_eq!(parse(&config).is_ok(), is_valid, "{path}: {number}");
+            }
+            compared[2] += 1;
+        }
+    }
+    assert!(compared.iter().all(|count| *count >= 8), "{compared:?}");
+}
+
+#[tokio::test]
+async fn a_variable_may_stand_for_any_single_value() {
+    let (schema, certificate) = (schema().await, Certificate::authority().issue(&["a"]));
+    let (validator, base) = (Validator::of(&schema), sections(&certificate));
+
+    for (path, key) in keys_in(&schema) {
+        let (true, false) = (key["anyOf"].is_array(), path.starts_with("store.peers")) else {
+            continue;
+        };
+        for written in ["${NAME}", "1${NAME:-0}"] {
+            let config = with(&base, &path, &written.into());
+            assert_eq!(validator.validate(&config), Ok(()), "{path}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn the_schema_and_the_parser_agree_on_good_values_and_on_bad() {
+    let (schema, certificate) = (schema().await, Certificate::authority().issue(&["a"]));
+    let (validator, base) = (Validator::of(&schema), sections(&certificate));
+
+    for (path, good, bad) in [
+        (
+            "express",
+            "['no', 'On', false]",
+            "[maybe, 1, null, [], '$X']",
+        ),
+        ("thraeds", "[]", "[1]"),
+        ("threads", "[auto, 4, '4']", "[0, many, 1.5]"),
+        (
+            "shutdown_timeout",
+            "[0, 1h 30m, 1.5s, 2 minutes]",
+            "[30, '30', 1M, 5 parsecs]",
+        ),
+        ("limits", "[{}, null]", "[1, [], {header_siez: 1KiB}]"),
+        ("limits.body_size", "[512, 1.5 GB, 2mib]", "[0, big, 1 ton]"),
+        (
+            "listeners",
+            "[[{address: '[::1]:80'}]]",
+            "[[], [{}], [{address: 80}], ['0.0.0.0:80']]",
+        ),
+        (
+            "listeners.address",
+            "['0.0.0.0:80']",
+            "['localhost:80', ':80']",
+        ),
+        (
+            "listeners.tls",
+            "[]",
+            "[{}, {certificates: []}, {certificates: [{cert: a}]}]",
+        ),
+        ("admin", "[]", "[{}, {address: '127.0.0.1:0', token: null}]"),
+        ("trusted_proxies", "[[], null]", "[10.0.0.0/8]"),
+        ("store.sentinel", "[]", "[{master: main}]"),
+        (
+            "pools.backends",
+            "[['a:1', {address: 'b:1'}]]",
+            "[[], 'a:1', [{weight: 1}], [[]]]",
+        ),
+        ("pools.backends.wieght", "[]", "[1]"),
+        ("pools.balance", "[peak_ewma]", "[fastest]"),
+        ("pools.hash", "[]", "[{header: a, cookie: b}]"),
+        ("pools.tls", "[{}, null]", "[true, {cert: a.pem}]"),
+        ("pools.health", "[{}]", "[{status: 200}, {path: healthz}]"),
+        (
+            "pools.health.status",
+            "[204, 2xx, [200, 300-399]]",
+            "[99, 6xx, [], {}]",
+        ),
+        (
+            "routes",
+            "[]",
+            "[[], [{path: /}], [{pool: web, redirect: {to: 'http://a'}}]]",
+        ),
+        ("routes.cache", "[{}, null]", "[true]"),
+        ("routes.rate_limit", "[{requests: 1}]", "[{per: 1s}]"),
+        (
+            "routes.request_headers",
+            "[{set: {A: 1}}]",
+            "[{set: [A]}, {remove: A}]",
+        ),
+    ] {
+        for (values, is_good) in [(good, true), (bad, false)] {
+            let values = yaml(values);
+            for value in values.as_array().unwrap() {
+                let config = with(&base, path, value);
+                let verdicts = [parse(&config).map(drop), validator.validate(&config)];
+                let agreed = verdicts.iter().all(|it| it.is_ok() == is_good);
+                assert!(agreed, "{path}: {value}: {verdicts:#?}");
+            }
+        }
+    }
+    assert!(
+        validator
+            .validate(&json!({"pools": base["pools"]}))
+            .is_err()
+    );
+}
