@@ -36,6 +36,7 @@ pub enum Form {
     Anything,
     Boolean,
     Number(u32, u32),
+    Count,
     Threads,
     Duration,
     Size,
@@ -46,8 +47,6 @@ pub enum Form {
     /// A list.
     NotEmpty,
 }
-
-pub const COUNT: Form = Form::Number(1, MAX_COUNT);
 
 impl Form {
     /// With its default, as the user would write it.
@@ -69,6 +68,7 @@ impl Transform for Form {
             Self::NotEmpty => return drop(schema.insert("minItems".into(), 1.into())),
             Self::Boolean => json!([{"type": "boolean"}, text(SWITCH)]),
             Self::Number(least, most) => json!([range(least, most), text(DIGITS)]),
+            Self::Count => json!([range(1, MAX_COUNT), text(DIGITS)]),
             Self::Threads => json!([{"enum": ["auto"]}, range(1, 1024), text(DIGITS)]),
             Self::Duration => json!([text(DURATION), range(0, 0)]),
             Self::Size => json!([text(SIZE), {"type": "integer", "minimum": 1}]),

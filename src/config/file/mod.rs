@@ -8,8 +8,10 @@ mod store;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::schema::Form::{Address, Anything, Boolean, Duration, NotEmpty, OneOf, Size, Threads};
-use super::schema::{COUNT, default_ttl};
+use super::schema::Form::{
+    Address, Anything, Boolean, Count, Duration, NotEmpty, OneOf, Size, Threads,
+};
+use super::schema::default_ttl;
 use super::yaml::{At, Text};
 pub use pool::*;
 pub use route::*;
@@ -112,7 +114,7 @@ pub struct Limits {
     #[schemars(transform = Duration.or("60s"))]
     pub client_timeout: Scalar,
     /// Client connections open at once.
-    #[schemars(transform = COUNT.or("50000"))]
+    #[schemars(transform = Count.or("50000"))]
     pub connections: Scalar,
 }
 
@@ -176,7 +178,7 @@ pub struct SessionCache {
     #[schemars(transform = Boolean.or("true"))]
     pub enabled: Scalar,
     /// The most copies kept.
-    #[schemars(transform = COUNT.or("100000"))]
+    #[schemars(transform = Count.or("100000"))]
     pub capacity: Scalar,
     /// The longest a copy is trusted unchecked.
     #[schemars(transform = Duration.or("60s"))]

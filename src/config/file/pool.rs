@@ -5,8 +5,9 @@ use serde::Deserialize;
 use serde::de::IgnoredAny;
 
 use super::{ClientTls, List, Scalar, Section, Shape};
-use crate::config::schema::COUNT;
-use crate::config::schema::Form::{Boolean, Duration, NotEmpty, Number, OneOf, Path, Statuses};
+use crate::config::schema::Form::{
+    Boolean, Count, Duration, NotEmpty, Number, OneOf, Path, Statuses,
+};
 use crate::config::value::MAX_COUNT;
 use crate::config::yaml::{At, Text};
 
@@ -89,10 +90,10 @@ pub struct Health {
     #[schemars(transform = Duration.or("2s"))]
     pub timeout: Scalar,
     /// Passes in a row that bring a backend back.
-    #[schemars(transform = COUNT.or("2"))]
+    #[schemars(transform = Count.or("2"))]
     pub rise: Scalar,
     /// Failures in a row that take it out.
-    #[schemars(transform = COUNT.or("3"))]
+    #[schemars(transform = Count.or("3"))]
     pub fall: Scalar,
     /// Probe with a GET of this path. Without it, a probe is a TCP connect.
     #[schemars(transform = Path)]
@@ -141,7 +142,7 @@ pub struct Connections {
     #[schemars(transform = Boolean.or("true"))]
     pub enabled: Scalar,
     /// Idle connections kept.
-    #[schemars(transform = COUNT.or("256"))]
+    #[schemars(transform = Count.or("256"))]
     pub max_idle: Scalar,
     /// How long an idle connection is kept.
     #[schemars(transform = Duration.or("60s"))]
@@ -150,7 +151,7 @@ pub struct Connections {
     #[schemars(transform = Duration.or("10m"))]
     pub max_lifetime: Scalar,
     /// Requests in flight. Leave it out for no limit.
-    #[schemars(transform = COUNT)]
+    #[schemars(transform = Count)]
     pub max: Scalar,
     /// How long a request waits for a place under `max`; `0s` does not wait.
     #[schemars(transform = Duration.or("5s"))]

@@ -4,8 +4,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{ClientTls, Entries, Scalar, Section};
-use crate::config::schema::COUNT;
-use crate::config::schema::Form::{Anything, Boolean, Duration, Number, OneOf, Path, Size};
+use crate::config::schema::Form::{Anything, Boolean, Count, Duration, Number, OneOf, Path, Size};
 use crate::config::yaml::Text;
 
 #[derive(Default, Deserialize, JsonSchema)]
@@ -77,7 +76,7 @@ pub struct Keyspace {
     #[schemars(transform = Duration.or("5s"))]
     pub ttl: Scalar,
     /// The most copies kept.
-    #[schemars(transform = COUNT.or("15000"))]
+    #[schemars(transform = Count.or("15000"))]
     pub capacity: Scalar,
     /// The most bytes kept.
     #[schemars(transform = Size.or("64MiB"))]
@@ -110,13 +109,13 @@ pub struct HeaderEdits {
 #[schemars(extend("required" = ["requests"]))]
 pub struct RateLimit {
     /// Requests allowed in each `per`.
-    #[schemars(transform = COUNT)]
+    #[schemars(transform = Count)]
     pub requests: Scalar,
     /// The period.
     #[schemars(transform = Duration.or("1s"))]
     pub per: Scalar,
     /// Requests allowed at once; as `requests` if left out.
-    #[schemars(transform = COUNT)]
+    #[schemars(transform = Count)]
     pub burst: Scalar,
     /// Count by this header's value instead of by the client's address.
     pub header: Scalar,

@@ -4,8 +4,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{ClientTls, List, Scalar, Section};
-use crate::config::schema::COUNT;
-use crate::config::schema::Form::{Anything, Duration, NotEmpty, Number, OneOf};
+use crate::config::schema::Form::{Anything, Count, Duration, NotEmpty, Number, OneOf};
 use crate::config::yaml::Text;
 
 #[derive(Default, Deserialize, JsonSchema)]
@@ -35,7 +34,7 @@ pub struct Store {
     #[schemars(transform = OneOf(&["serve", "refuse"]).or("serve"))]
     pub on_outage: Scalar,
     /// The most pins that one replica holds or keeps alive.
-    #[schemars(transform = COUNT.or("1000000"))]
+    #[schemars(transform = Count.or("1000000"))]
     pub capacity: Scalar,
 }
 

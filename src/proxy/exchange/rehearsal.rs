@@ -33,12 +33,14 @@ impl Exchange {
     pub async fn rehearse(&mut self) -> Rehearsal {
         let fate = match self.admit().await {
             Ok(Admission::Reply(reply)) => Fate::Reply(reply),
-            // These two refusals are only for want of what a running balancer has.
+            // These refusals are only for want of what a running balancer has.
             Ok(Admission::Forward | Admission::Answer(_))
-            | Err(Failure::NoBackend | Failure::SessionUnknown) => Fate::Forward {
-                target: self.target().into(),
-                fields: self.forwarded(),
-            },
+            | Err(Failure::NoBackend | Failure::SessionUnknown | Failure::SessionLost) => {
+                Fate::Forward {
+                    target: self.target().into(),
+                    fields: self.forwarded(),
+                }
+            }
             Err(Failure::NotCached) => Fate::CacheOnly,
             Err(Failure::NoRoute) => self.rehearse_key().unwrap_or_else(Fate::Refusal),
             Err(failure) => Fate::Refusal(failure),

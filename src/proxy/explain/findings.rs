@@ -115,6 +115,9 @@ pub struct Affinity {
     pub ttl: String,
     pub strict: bool,
     pub why: String,
+    /// A strict session whose backend the file does not have.
+    #[serde(skip)]
+    pub(super) is_lost: bool,
 }
 
 /// Names alone, since a value may be a secret.

@@ -1,7 +1,7 @@
 //! What a configuration does with a request, and why.
 //!
 //! The request is read and admitted by the code that serves, in a proxy that has nothing to connect
-//! to. This module decides nothing: it only puts the decisions into words.
+//! to. This module puts its decisions into words.
 
 mod findings;
 mod lane;
@@ -83,6 +83,10 @@ pub async fn explain(config: Config, question: Question) -> io::Result<Explanati
         let (settings, rule) = (&config.pools[index], snapshot.affinity(index));
         explanation.pool = Some(pool::pool(settings, request));
         explanation.affinity = rule.and_then(|rule| pool::affinity(&rule, settings, request));
+        let is_lost = explanation.affinity.as_ref().is_some_and(|it| it.is_lost);
+        if is_lost && matches!(explanation.outcome, Outcome::Forward { .. }) {
+            explanation.outcome = refusal(Failure::SessionLost);
+        }
         explanation.cache = Some(route::cache(route, config, cache));
         let coding = Coding::accepted_by(request).filter(|_| route.compress);
         explanation.compression = coding.map(|coding| text(coding.name()));

@@ -45,13 +45,15 @@ pub fn affinity(rule: &Rule, pool: &config::Pool, request: &Request) -> Option<A
         ttl: duration(settings.ttl),
         strict: settings.strict,
         why: consequence(&brought, settings, pool),
+        is_lost: settings.strict
+            && matches!(brought, Brought::Cookie(None))
+            && !pool.backends.iter().any(is_resolved),
     })
 }
 
 fn consequence(brought: &Brought, settings: &config::Affinity, pool: &config::Pool) -> String {
     use AffinityMode::{Assign, Cookie, Learn, Mcp};
     let homeless = if settings.strict { "refused" } else { "moved" };
-    let is_resolved = |backend: &config::Backend| matches!(backend.address, Address::Name { .. });
     match (brought, &settings.mode) {
         (Brought::Nothing, Cookie { .. }) => {
             "no cookie of Cirque's: balanced, and given one".into()
@@ -80,6 +82,11 @@ fn consequence(brought: &Brought, settings: &config::Affinity, pool: &config::Po
             format!("its cookie stands for no backend of this pool: it is {homeless}")
         }
     }
+}
+
+/// Its members, and so its cookies, are named for addresses that only DNS can give.
+fn is_resolved(backend: &config::Backend) -> bool {
+    matches!(backend.address, Address::Name { .. })
 }
 
 fn place(source: &KeySource) -> String {

@@ -37,6 +37,8 @@ const HTTP1: &[&str] = &[
     "GET a.test/mcp | Accept-Encoding: gzip",
     "GET a.test/assigned | X-User: alice",
     "GET a.test/assigned | X-User: HUGE",
+    "GET a.test/strict/1 | Cookie: sticky=v1.gone.1",
+    "POST a.test/strict/2 | Cookie: sticky=v1.gone.1",
     "GET a.test/kv/public:%61",
     "GET a.test/kv?key=public:a",
     "GET a.test/kv/private:a",
@@ -127,6 +129,8 @@ fn config(lane: Lane, origin: &Origin, http2: &Origin, redis: &Redis) -> Config 
         .with("affinity: {mode: mcp}")
         .pool("assigned", [origin])
         .with("affinity: {mode: assign, header: X-User}")
+        .pool("strict", [origin])
+        .with("affinity: {cookie: sticky, strict: true}")
         .route("{host: '*.example.com', pool: wild}")
         .route("{host: old.test, redirect: {to: 'https://new.test', status: 301}}")
         .route(format!("{{path: /api, pool: web, {edits}}}"));
@@ -136,6 +140,7 @@ fn config(lane: Lane, origin: &Origin, http2: &Origin, redis: &Redis) -> Config 
         "path: /grpc, pool: grpc",
         "path: /cached, pool: web, cache: {}",
         "path: /mcp, pool: mcp",
+        "path: /strict, pool: strict, cache: {}",
         "path: /assigned, pool: assigned",
         &format!("path: /kv, {keys}"),
     ]
@@ -224,7 +229,8 @@ async fn explain_agrees_on_what_a_trusted_proxy_sends() {
 #[apply(on_both_lanes)]
 async fn explain_names_the_backend_that_a_cookie_leads_to(lane: Lane) {
     let origins = Origin::several::<3>();
-    let cirque = Cirque::start(Config::of(lane, &origins).with("affinity: {}")).await;
+    let strict = Config::of(lane, &origins).with("affinity: {strict: true}");
+    let cirque = Cirque::start(strict.route("{pool: web, cache: {}}")).await;
     let client = cirque.client();
 
     for _ in &origins {
@@ -245,5 +251,6 @@ async fn explain_names_the_backend_that_a_cookie_leads_to(lane: Lane) {
 
         let next = client.get("/").header("cookie", cookie).await;
         assert_eq!(said["affinity"]["backend"], next.origin());
+        assert_eq!(said["outcome"]["kind"], "forward");
     }
 }

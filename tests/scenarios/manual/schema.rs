@@ -132,7 +132,7 @@ async fn the_schema_and_the_parser_agree_on_good_values_and_on_bad() {
             "[0, 1h 30m, 1.5s, 2 minutes]",
             "[30, '30', 1M, 5 parsecs]",
         ),
-        ("limits", "[{}, null]", "[1, [], {header_siez: 1KiB}]"),
+        ("limits", "[{}]", "[1, null, [], {header_siez: 1KiB}]"),
         ("limits.body_size", "[512, 1.5 GB, 2mib]", "[0, big, 1 ton]"),
         (
             "listeners",
@@ -150,7 +150,7 @@ async fn the_schema_and_the_parser_agree_on_good_values_and_on_bad() {
             "[{}, {certificates: []}, {certificates: [{cert: a}]}]",
         ),
         ("admin", "[]", "[{}, {address: '127.0.0.1:0', token: null}]"),
-        ("trusted_proxies", "[[], null]", "[10.0.0.0/8]"),
+        ("trusted_proxies", "[[]]", "[10.0.0.0/8, null]"),
         ("store.sentinel", "[]", "[{master: main}]"),
         (
             "pools.backends",
@@ -160,7 +160,7 @@ async fn the_schema_and_the_parser_agree_on_good_values_and_on_bad() {
         ("pools.backends.wieght", "[]", "[1]"),
         ("pools.balance", "[peak_ewma]", "[fastest]"),
         ("pools.hash", "[]", "[{header: a, cookie: b}]"),
-        ("pools.tls", "[{}, null]", "[true, {cert: a.pem}]"),
+        ("pools.tls", "[{}]", "[true, {cert: a.pem}]"),
         ("pools.health", "[{}]", "[{status: 200}, {path: healthz}]"),
         (
             "pools.health.status",
@@ -172,7 +172,7 @@ async fn the_schema_and_the_parser_agree_on_good_values_and_on_bad() {
             "[]",
             "[[], [{path: /}], [{pool: web, redirect: {to: 'http://a'}}]]",
         ),
-        ("routes.cache", "[{}, null]", "[true]"),
+        ("routes.cache", "[{}]", "[true, null]"),
         ("routes.rate_limit", "[{requests: 1}]", "[{per: 1s}]"),
         (
             "routes.request_headers",
