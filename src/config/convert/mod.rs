@@ -19,6 +19,7 @@ use std::collections::HashMap;
 use std::hash::Hash;
 use std::net::SocketAddr;
 use std::num::NonZeroUsize;
+use std::path::Path;
 
 use nix::unistd::User;
 
@@ -26,9 +27,10 @@ pub use self::store::store;
 use super::error::{Problem, Result, Spot, ensure};
 use super::scope::Scope;
 use super::value::{self, boolean, count, duration, duration_or_zero, number, one_of, size};
+use super::yaml::At;
 use super::{
-    AccessLog, Caches, Config, KvCache, Limits, LogFormat, LogTarget, ResponseCache, SessionCache,
-    TimedCache, file,
+    AccessLog, Admin, Caches, Config, KvCache, Limits, LogFormat, LogTarget, ResponseCache,
+    SessionCache, Store, TimedCache, file,
 };
 
 const TOP: Spot = Spot {
@@ -87,6 +89,14 @@ pub fn config(file: file::Config, scope: &Scope) -> Result<Config> {
         store,
         pools,
     })
+}
+
+pub fn admin(section: At<file::Admin>, scope: &Scope) -> Result<Admin> {
+    listeners::admin(section, &mut listeners::Ports::default(), scope)
+}
+
+pub fn default_store() -> Result<Store> {
+    store::store(file::Store::default(), &Scope::new(Path::new(""), None))
 }
 
 fn thread_count(text: &str) -> Result<Option<NonZeroUsize>> {
