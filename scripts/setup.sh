@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Installs whatever the named groups need and this machine lacks.
-# Usage: scripts/setup.sh GROUP...    (build, test, bench, conformance, fuzz, rust-lint, script-lint)
+# Usage: scripts/setup.sh GROUP...    (build, test, bench, conformance, fuzz, package, rust-lint, script-lint)
 set -euo pipefail
 cd "$(dirname "$0")/.."
 PATH="${CARGO_HOME:-$HOME/.cargo}/bin:$PATH:/usr/sbin:/sbin"
@@ -26,10 +26,14 @@ conformance             npm           command -v npm
 conformance             python3       command -v python3
 test,bench,script-lint  python3       command -v python3
 test,script-lint        python3-venv  python3 -m ensurepip --version
+test                    prometheus    command -v promtool
+package                 dpkg-dev      command -v dpkg-shlibdeps
+package                 git           command -v git
+package                 python3       command -v python3
 script-lint             shellcheck    command -v shellcheck
 '
 # Packages that bring a system service of the same name. Tests and benchmarks start their own.
-readonly SERVICES=(haproxy nginx redis-server)
+readonly SERVICES=(haproxy nginx prometheus redis-server)
 readonly SERVICE_POLICY=/usr/sbin/policy-rc.d
 
 say() { printf 'setup: %s\n' "$*" >&2; }
@@ -138,7 +142,7 @@ ensure_python_linters() {
 }
 
 main() {
-  (($#)) || fail "name at least one group: build, test, bench, conformance, fuzz, rust-lint, script-lint"
+  (($#)) || fail "name at least one group: build, test, bench, conformance, fuzz, package, rust-lint, script-lint"
   local missing group
   missing=$(missing_packages "$@")
   # shellcheck disable=SC2086 # One word for each package.
@@ -151,7 +155,7 @@ main() {
       script-lint) ensure_python_linters ;;
       fuzz) ensure_cargo_fuzz ;;
       test) ensure_mcp_sdk ;;
-      bench | conformance) ;;
+      bench | conformance | package) ;;
       *) fail "no group is named '$group'" ;;
     esac
   done

@@ -17,6 +17,7 @@ mod http2;
 mod http_cache;
 mod kv;
 mod limits;
+mod monitoring;
 mod protocol;
 mod reload;
 mod route_options;

@@ -1,0 +1,193 @@
+# promtool test rules alerts.test.yml
+# Each case has a series that should fire beside ones that should not. Samples are a minute apart.
+rule_files: [alerts.yml]
+
+tests:
+  - name: a replica that stays away, but not a restart or another job
+    interval: 1m
+    input_series:
+      - {series: 'up{job="cirque", instance="a"}', values: 1 0x9}
+      - {series: 'up{job="cirque", instance="b"}', values: 1 1 1 0 1x6}
+      - {series: 'up{job="other", instance="c"}', values: 0x10}
+    alert_rule_test:
+      - {alertname: CirqueDown, eval_time: 2m}
+      - alertname: CirqueDown
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: cirque, instance: a}
+            exp_annotations: {summary: Prometheus cannot read the metrics of a}
+
+  - name: no replica at all
+    interval: 1m
+    input_series:
+      - {series: 'up{job="other", instance="c"}', values: 1x10}
+    alert_rule_test:
+      - alertname: CirqueDown
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: cirque}
+            exp_annotations: {summary: Prometheus cannot read the metrics of any replica}
+
+  - name: lasting overload, but not a burst or a rate limit
+    interval: 1m
+    input_series:
+      - {series: 'cirque_failures_total{instance="a", reason="exhausted"}', values: 0+5x20}
+      - {series: 'cirque_failures_total{instance="a", reason="backends_busy"}', values: 0x9 900x10}
+      - {series: 'cirque_failures_total{instance="a", reason="rate_limited"}', values: 0+900x20}
+    alert_rule_test:
+      - alertname: CirqueOverloaded
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a, reason: exhausted}
+            exp_annotations: {summary: "a keeps refusing work: exhausted"}
+
+  - name: a refused reload for a quarter of an hour, but not a good one or a restart
+    interval: 1m
+    input_series:
+      - {series: 'cirque_reloads_total{instance="a", result="failure"}', values: 0 0 1x30}
+      - {series: 'cirque_reloads_total{instance="b", result="success"}', values: 0 0 1x30}
+      - {series: 'cirque_reloads_total{instance="b", result="failure"}', values: 3 3 0x30}
+    alert_rule_test:
+      - alertname: CirqueReloadFailed
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, result: failure}
+            exp_annotations: {summary: "a refused a reload, and kept its old config"}
+      - {alertname: CirqueReloadFailed, eval_time: 20m}
+
+  - name: a certificate with 13 days left until it is renewed, but not one with 15
+    interval: 1m
+    input_series:
+      - {series: 'cirque_certificate_expiry_timestamp_seconds{instance="a", file="old.pem"}', values: 1123200x4 7776000}
+      - {series: 'cirque_certificate_expiry_timestamp_seconds{instance="a", file="new.pem"}', values: 1296000x5}
+    alert_rule_test:
+      - alertname: CirqueCertificateExpiring
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, file: old.pem}
+            exp_annotations: {summary: old.pem on a has under 14 days left}
+      - {alertname: CirqueCertificateExpiring, eval_time: 5m}
+
+  - name: what is dropped now, but not what was dropped long ago
+    interval: 1m
+    input_series:
+      - {series: 'cirque_access_log_dropped_total{instance="a"}', values: 0 0 7 7}
+      - {series: 'cirque_access_log_dropped_total{instance="old"}', values: 7x3}
+      - {series: 'cirque_store_dropped_writes_total{instance="b"}', values: 0 0 7 7}
+      - {series: 'cirque_store_dropped_writes_total{instance="old"}', values: 7x3}
+      - {series: 'cirque_store_evicted_pins_total{instance="c"}', values: 0 0 7 7}
+      - {series: 'cirque_store_evicted_pins_total{instance="old"}', values: 7x3}
+    alert_rule_test:
+      - alertname: CirqueAccessLogDropping
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: {summary: a dropped lines of its access log}
+      - alertname: CirqueStoreWritesDropped
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: b}
+            exp_annotations: {summary: b had no room to queue writes for the store}
+      - alertname: CirquePinsEvicted
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: c}
+            exp_annotations: {summary: c has more live sessions than store.capacity}
+
+  - name: a pool with no backend in service or none at all, but not one that has one left
+    interval: 1m
+    input_series:
+      - {series: 'cirque_queued_requests{instance="a", pool="web"}', values: 0x5}
+      - {series: 'cirque_backend_in_service{instance="a", pool="web", backend="x"}', values: 0x5}
+      - {series: 'cirque_queued_requests{instance="a", pool="unresolved"}', values: 0x5}
+      - {series: 'cirque_queued_requests{instance="b", pool="web"}', values: 0x5}
+      - {series: 'cirque_backend_in_service{instance="b", pool="web", backend="x"}', values: 0x5}
+      - {series: 'cirque_backend_in_service{instance="b", pool="web", backend="y"}', values: 1x5}
+    alert_rule_test:
+      - {alertname: CirquePoolDown, eval_time: 0m}
+      - alertname: CirquePoolDown
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a, pool: web}
+            exp_annotations: {summary: Pool web has no backend in service on a}
+          - exp_labels: {severity: critical, instance: a, pool: unresolved}
+            exp_annotations: {summary: Pool unresolved has no backend in service on a}
+
+  - name: a dead backend once for all replicas, but not one that restarts
+    interval: 1m
+    input_series:
+      - {series: 'cirque_backend_up{instance="a", pool="web", backend="x"}', values: 0x6}
+      - {series: 'cirque_backend_up{instance="b", pool="web", backend="x"}', values: 0x6}
+      - {series: 'cirque_backend_up{instance="a", pool="web", backend="y"}', values: 1x3 0x2}
+    alert_rule_test:
+      - alertname: CirqueBackendDown
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, pool: web, backend: x}
+            exp_annotations: {summary: x of pool web fails its probes}
+
+  - name: a backend that fails 10% of attempts, but not 1%, or one that is hardly used
+    interval: 1m
+    input_series:
+      - {series: 'cirque_backend_requests_total{pool="web", backend="x"}', values: 0+600x15}
+      - {series: 'cirque_backend_failures_total{pool="web", backend="x"}', values: 0+60x15}
+      - {series: 'cirque_backend_requests_total{pool="web", backend="y"}', values: 0+600x15}
+      - {series: 'cirque_backend_failures_total{pool="web", backend="y"}', values: 0+6x15}
+      - {series: 'cirque_backend_requests_total{pool="web", backend="z"}', values: 0+1x15}
+      - {series: 'cirque_backend_failures_total{pool="web", backend="z"}', values: 0+1x15}
+    alert_rule_test:
+      - alertname: CirqueBackendFailing
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: warning, pool: web, backend: x}
+            exp_annotations: {summary: x of pool web fails 10% of attempts}
+
+  - name: 10% of 5xx, but not 1%, 4xx, or a pool that is hardly used
+    interval: 1m
+    input_series:
+      - {series: 'cirque_requests_total{pool="web", status="2xx"}', values: 0+540x10}
+      - {series: 'cirque_requests_total{pool="web", status="5xx"}', values: 0+60x10}
+      - {series: 'cirque_requests_total{pool="api", status="4xx"}', values: 0+594x10}
+      - {series: 'cirque_requests_total{pool="api", status="5xx"}', values: 0+6x10}
+      - {series: 'cirque_requests_total{pool="quiet", status="5xx"}', values: 0+1x10}
+    alert_rule_test:
+      - {alertname: CirqueErrors, eval_time: 4m}
+      - alertname: CirqueErrors
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: critical, pool: web}
+            exp_annotations: {summary: 10% of requests to web get 5xx}
+
+  - name: 10% of slow requests, but not 1%, or a pool that is hardly used
+    interval: 1m
+    input_series:
+      - {series: 'cirque_request_duration_seconds_bucket{pool="web", le="1"}', values: 0+540x20}
+      - {series: 'cirque_request_duration_seconds_bucket{pool="web", le="2.5"}', values: 0+600x20}
+      - {series: 'cirque_request_duration_seconds_bucket{pool="web", le="+Inf"}', values: 0+600x20}
+      - {series: 'cirque_request_duration_seconds_count{pool="web"}', values: 0+600x20}
+      - {series: 'cirque_request_duration_seconds_bucket{pool="api", le="1"}', values: 0+594x20}
+      - {series: 'cirque_request_duration_seconds_bucket{pool="api", le="2.5"}', values: 0+600x20}
+      - {series: 'cirque_request_duration_seconds_bucket{pool="api", le="+Inf"}', values: 0+600x20}
+      - {series: 'cirque_request_duration_seconds_count{pool="api"}', values: 0+600x20}
+      - {series: 'cirque_request_duration_seconds_bucket{pool="quiet", le="1"}', values: 0x20}
+      - {series: 'cirque_request_duration_seconds_bucket{pool="quiet", le="2.5"}', values: 0+1x20}
+      - {series: 'cirque_request_duration_seconds_bucket{pool="quiet", le="+Inf"}', values: 0+1x20}
+      - {series: 'cirque_request_duration_seconds_count{pool="quiet"}', values: 0+1x20}
+    alert_rule_test:
+      - alertname: CirqueSlow
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, pool: web}
+            exp_annotations: {summary: Over 5% of requests to web take more than a second}
+
+  - name: an outage of the store, but not a failover
+    interval: 1m
+    input_series:
+      - {series: 'cirque_store_up{instance="a"}', values: 1 0 0}
+      - {series: 'cirque_store_up{instance="b"}', values: 1 1 0}
+    alert_rule_test:
+      - alertname: CirqueStoreDown
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a}
+            exp_annotations: {summary: a cannot use the store}

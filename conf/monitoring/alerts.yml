@@ -1,0 +1,102 @@
+# Alerts for Prometheus. After a change, run: promtool test rules alerts.test.yml
+groups:
+  - name: cirque-replicas
+    rules:
+      - alert: CirqueDown
+        expr: up{job="cirque"} == 0 or absent(up{job="cirque"})
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: 'Prometheus cannot read the metrics of {{ or $labels.instance "any replica" }}'
+
+      - alert: CirqueOverloaded
+        expr: rate(cirque_failures_total{reason=~"exhausted|too_many_connections|backends_busy|redis_busy"}[5m]) > 0
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} keeps refusing work: {{ $labels.reason }}"
+
+      - alert: CirqueReloadFailed
+        expr: increase(cirque_reloads_total{result="failure"}[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} refused a reload, and kept its old config"
+
+      - alert: CirqueCertificateExpiring
+        expr: cirque_certificate_expiry_timestamp_seconds - time() < 14 * 86400
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.file }} on {{ $labels.instance }} has under 14 days left"
+
+      - alert: CirqueAccessLogDropping
+        expr: increase(cirque_access_log_dropped_total[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} dropped lines of its access log"
+
+  - name: cirque-pools
+    rules:
+      # Every pool has the first series, even one whose host name gives no backend at all.
+      - alert: CirquePoolDown
+        expr: cirque_queued_requests unless on (job, instance, pool) cirque_backend_in_service == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "Pool {{ $labels.pool }} has no backend in service on {{ $labels.instance }}"
+
+      - alert: CirqueBackendDown
+        expr: count by (job, pool, backend) (cirque_backend_up == 0)
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.backend }} of pool {{ $labels.pool }} fails its probes"
+
+      # Retries hide these failures from clients, and so from CirqueErrors.
+      - alert: CirqueBackendFailing
+        expr: |
+          sum by (job, pool, backend) (rate(cirque_backend_failures_total[5m]))
+            / (sum by (job, pool, backend) (rate(cirque_backend_requests_total[5m])) > 0.1) > 0.05
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.backend }} of pool {{ $labels.pool }} fails {{ $value | humanizePercentage }} of attempts"
+
+      - alert: CirqueErrors
+        expr: |
+          sum by (job, pool) (rate(cirque_requests_total{status="5xx"}[5m]))
+            / (sum by (job, pool) (rate(cirque_requests_total[5m])) > 0.1) > 0.05
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: '{{ $value | humanizePercentage }} of requests to {{ or $labels.pool "no pool" }} get 5xx'
+
+      # A stream counts with its whole length: leave out pools of streams, as in {pool!="events"}.
+      - alert: CirqueSlow
+        expr: |
+          histogram_quantile(0.95, sum by (job, pool, le) (rate(cirque_request_duration_seconds_bucket[5m]))) > 1
+            and sum by (job, pool) (rate(cirque_request_duration_seconds_count[5m])) > 0.1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: 'Over 5% of requests to {{ or $labels.pool "no pool" }} take more than a second'
+
+  - name: cirque-store
+    rules:
+      - alert: CirqueStoreDown
+        expr: cirque_store_up == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot use the store"
+
+      - alert: CirqueStoreWritesDropped
+        expr: increase(cirque_store_dropped_writes_total[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} had no room to queue writes for the store"
+
+      - alert: CirquePinsEvicted
+        expr: increase(cirque_store_evicted_pins_total[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has more live sessions than store.capacity"
