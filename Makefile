@@ -8,6 +8,7 @@ MCP_VENV := target/mcp-venv
 PYTHON_CONFIG := scripts/pyproject.toml
 
 .PHONY: help run test lint lint-rust lint-scripts bench bench-memory bench-purge microbench conformance fuzz
+.PHONY: package test-install
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-13s %s\n", $$1, $$2 }' Makefile
@@ -20,6 +21,14 @@ test: ## Run every test
 	@scripts/setup.sh build test
 	cargo test --locked
 
+package: ## Build a .deb in target/deb; BINARY=PATH packs that binary instead of building one
+	@scripts/setup.sh build package
+	$(if $(BINARY),,cargo build --release --locked --features peers)
+	scripts/package.sh "$(or $(BINARY),target/release/cirque)"
+
+test-install: package ## Install from git, the crate and the .deb, and serve with each; ARGS=WAY picks some
+	scripts/test-install.sh $(ARGS)
+
 lint: lint-rust lint-scripts ## Run every format, lint and type check
 
 lint-rust: ## Run only rustfmt and Clippy
@@ -30,7 +39,7 @@ lint-rust: ## Run only rustfmt and Clippy
 
 lint-scripts: ## Run only ShellCheck, Ruff and mypy
 	@scripts/setup.sh script-lint
-	shellcheck .ci/run scripts/*.sh
+	shellcheck .ci/run scripts/*.sh packaging/postinst packaging/prerm packaging/postrm
 	$(VENV)/bin/ruff format --no-cache --config $(PYTHON_CONFIG) --check scripts tests/mcp
 	$(VENV)/bin/ruff check --no-cache --config $(PYTHON_CONFIG) scripts tests/mcp
 	$(VENV)/bin/mypy --strict --config-file $(PYTHON_CONFIG) scripts
