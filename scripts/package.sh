@@ -15,7 +15,7 @@ trap 'rm -rf "$work"' EXIT
 root=$work/root
 
 # Writes standard input to a path in the package.
-put() { install -D -m 644 <(cat) "$root/$1"; }
+put() { install -D -m 644 /dev/stdin "$root/$1"; }
 
 add_program() {
   install -D --strip "$binary" "$root/usr/bin/cirque"
