@@ -20,6 +20,7 @@ mod kv;
 mod library;
 mod limits;
 mod manual;
+mod monitoring;
 mod protocol;
 mod reload;
 mod route_options;
