@@ -18,14 +18,14 @@ def positive(text: str) -> int:
 
 
 @contextmanager
-def orderly_exit() -> Iterator[None]:
+def orderly_exit(command: str = "bench") -> Iterator[None]:
     """Has a signal or a BenchError unwind the stack, which stops the servers."""
     for number in _STOP_SIGNALS:
         signal.signal(number, _unwind)
     try:
         yield
     except BenchError as error:
-        sys.exit(f"bench: {error}")
+        sys.exit(f"{command}: {error}")
 
 
 def _unwind(number: int, _frame: FrameType | None) -> None:

@@ -68,6 +68,16 @@ def free_port() -> int:
             return port
 
 
+def resident(pid: int) -> int | None:
+    """In bytes, or None once the process has exited."""
+    try:
+        status = Path(f"/proc/{pid}/status").read_text()
+    except (FileNotFoundError, ProcessLookupError):
+        return None
+    found = re.search(r"^VmRSS:\s*(\d+) kB", status, re.MULTILINE)
+    return int(found[1]) * 1024 if found else None
+
+
 def version_of(program: str, flag: str) -> str:
     result = subprocess.run([locate(program), flag], capture_output=True, text=True, timeout=10)
     version = re.search(r"\d+(\.\d+)+", result.stdout + result.stderr)

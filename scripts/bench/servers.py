@@ -41,8 +41,7 @@ class Server:
     config: Path
 
     def failure(self, reason: object) -> BenchError:
-        last_lines = self.log.read_text(errors="replace").splitlines()[-10:]
-        return BenchError("\n  | ".join([f"{self.name}: {reason}", *last_lines]))
+        return failure(self.name, self.log, reason)
 
     @contextmanager
     def blamed(self) -> Iterator[None]:
@@ -67,9 +66,9 @@ class Server:
         raise self.failure(f"exited with status {self.process.returncode}")
 
 
-def write_config(config: Path, values: Mapping[str, object]) -> None:
+def write_config(config: Path, values: Mapping[str, object], templates: Path = _TEMPLATES) -> None:
     """Fills in the template that has the config's name."""
-    template = _ConfigTemplate((_TEMPLATES / config.name).read_text())
+    template = _ConfigTemplate((templates / config.name).read_text())
     # A value may have slots of its own.
     template = _ConfigTemplate(template.substitute(values, directory=config.parent))
     config.write_text(template.safe_substitute(values, directory=config.parent))
@@ -84,19 +83,36 @@ def serve(name: str, program: Program, core: int, values: Mapping[str, object]) 
         config, log = Path(directory, program.template), Path(directory, "log")
         write_config(config, values)
         arguments = [each.replace("@directory", directory) for each in program.arguments]
-        with log.open("wb") as output:
-            process = subprocess.Popen(
-                machine.pinned(core, program.executable, *arguments, str(config)),
-                stdin=subprocess.DEVNULL,
-                stdout=output,
-                stderr=output,
-                start_new_session=True,
-                env={**os.environ, "OPENSSL_CONF": str(_TEMPLATES / "openssl.cnf")},
-            )
+        command = machine.pinned(core, program.executable, *arguments, str(config))
+        process = launch(command, log, OPENSSL_CONF=str(_TEMPLATES / "openssl.cnf"))
         try:
             yield Server(name, process, log, config)
         finally:
             _stop(process)
+
+
+def launch(command: Sequence[str], log: Path, **variables: str) -> subprocess.Popen[bytes]:
+    """Starts a process group, whose id is the process's."""
+    with log.open("ab") as output:
+        return subprocess.Popen(
+            command,
+            stdin=subprocess.DEVNULL,
+            stdout=output,
+            stderr=output,
+            start_new_session=True,
+            env={**os.environ, **variables},
+        )
+
+
+def kill_group(leader: subprocess.Popen[bytes]) -> None:
+    with suppress(ProcessLookupError):
+        os.killpg(leader.pid, signal.SIGKILL)
+    leader.wait()
+
+
+def failure(name: str, log: Path, reason: object) -> BenchError:
+    last_lines = log.read_text(errors="replace").splitlines()[-10:]
+    return BenchError("\n  | ".join([f"{name}: {reason}", *last_lines]))
 
 
 def _stop(process: subprocess.Popen[bytes]) -> None:
@@ -106,6 +122,4 @@ def _stop(process: subprocess.Popen[bytes]) -> None:
             process.wait(_STOP_SECONDS)
     finally:
         # Whatever is left: a server that will not exit, or the workers of one that crashed.
-        with suppress(ProcessLookupError):
-            os.killpg(process.pid, signal.SIGKILL)
-        process.wait()
+        kill_group(process)

@@ -12,7 +12,6 @@ from .. import client, machine
 from ..errors import BenchError
 from ..servers import Program, Server, serve, write_config
 from .backend import Backend
-from .findings import KIB
 from .wire import fetch
 
 # The allocator returns free pages after a second, and only when it is next called.
@@ -28,11 +27,10 @@ class Balancer:
     admin_port: int
 
     def resident(self) -> int:
-        status = Path(f"/proc/{self.server.process.pid}/status").read_text()
-        found = re.search(r"^VmRSS:\s*(\d+) kB", status, re.MULTILINE)
+        found = machine.resident(self.server.process.pid)
         if found is None:
             raise self.server.failure("it has exited")
-        return int(found[1]) * KIB
+        return found
 
     async def resident_at_rest(self) -> int:
         for _ in range(2):

@@ -1,0 +1,98 @@
+"""A Redis primary and two standbys, watched by three sentinels."""
+
+import asyncio
+import re
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+from bench.machine import LOOPBACK, locate
+
+from ..messages import Stream
+from .node import Node
+
+
+class Redis:
+    def __init__(self, directory: Path, cleanup: ExitStack) -> None:
+        self.servers = [Node(directory / f"redis{number}", cleanup) for number in range(3)]
+        self.sentinels = [Node(directory / f"sentinel{number}", cleanup) for number in range(3)]
+
+    async def start(self) -> None:
+        primary, *standbys = self.servers
+        self.launch_server(primary, None)
+        await primary.until("it answers", lambda: _ask(primary, "INFO replication"))
+        for standby in standbys:
+            self.launch_server(standby, primary)
+        for standby in standbys:
+            await _until_following(standby, primary)
+        for sentinel in self.sentinels:
+            # Left to find each other, they would take seconds.
+            known = [f"sentinel known-replica main {LOOPBACK} {each.port}" for each in standbys]
+            known += [
+                f"sentinel known-sentinel main {LOOPBACK} {each.port} {_id(each)}"
+                for each in self.sentinels
+                if each is not sentinel
+            ]
+            values = {"id": _id(sentinel), "primary": primary.port}
+            config = sentinel.write_config(
+                "sentinel.conf", {**values, "acquaintances": "\n".join(known)}
+            )
+            sentinel.command = [locate("redis-server"), config, "--sentinel"]
+            sentinel.launch()
+        await self.until_whole()
+
+    def launch_server(self, server: Node, primary: Node | None) -> None:
+        """It has no data."""
+        (server.directory / "dump.rdb").unlink(missing_ok=True)
+        role = f"replicaof {LOOPBACK} {primary.port}" if primary else ""
+        server.command = [locate("redis-server"), server.write_config("redis.conf", {"role": role})]
+        server.launch()
+
+    async def primary(self, other_than: Node | None = None) -> Node:
+        """Waits for all sentinels to name the same one."""
+        named: set[Node] = set()
+
+        async def agreed() -> bool:
+            named.clear()
+            for sentinel in self.sentinels:
+                info = await _ask(sentinel, "INFO sentinel")
+                named.update(each for each in self.servers if f":{each.port}," in info)
+            return len(named) == 1 and other_than not in named
+
+        await self.sentinels[0].until("the sentinels agree on a primary", agreed)
+        return named.pop()
+
+    async def demote(self, server: Node, primary: Node) -> None:
+        """The sentinels would do this too, but only after eight seconds."""
+        command = f"REPLICAOF {LOOPBACK} {primary.port}"
+        await server.until("it is demoted", lambda: _ask(server, command))
+
+    async def until_whole(self) -> None:
+        """Until another failover is possible."""
+        primary = await self.primary()
+        standbys = [server for server in self.servers if server is not primary]
+        await asyncio.gather(*(_until_following(standby, primary) for standby in standbys))
+
+
+async def _until_following(standby: Node, primary: Node) -> None:
+    async def follows() -> bool:
+        info = await _ask(standby, "INFO replication")
+        return f"master_port:{primary.port}\r\nmaster_link_status:up" in info
+
+    await standby.until(f"it follows {primary.name}", follows)
+
+
+def _id(sentinel: Node) -> str:
+    return f"{sentinel.port:040x}"
+
+
+async def _ask(server: Node, command: str) -> str:
+    """For commands whose reply is one string. An error is a ConnectionError."""
+    stream = await Stream.open(server.port)
+    with closing(stream.writer):
+        await stream.send(f"{command}\r\n".encode())
+        line = (await stream.reader.readuntil(b"\r\n")).decode()
+        if length := re.match(r"\$(\d+)", line):
+            return (await stream.reader.readexactly(int(length[1]))).decode()
+        if not line.startswith("+"):
+            raise ConnectionError(f"{command}: {line}")
+        return line

@@ -1,0 +1,20 @@
+"""Defects that can be put into a run on purpose, to show that the drill finds them."""
+
+from enum import Enum
+
+
+class Plant(Enum):
+    # One replica has a store prefix of its own, and so other pins.
+    SPLIT_STORE = "split-store"
+    # Clients send a POST again when it fails, as a careless proxy would.
+    RESENT_POST = "resent-post"
+    # Clients send a PUT again although it was answered.
+    RESENT_PUT = "resent-put"
+    # Backends mark one user's page as public, so the cache gives it to others.
+    SHARED_PAGE = "shared-page"
+    FLIPPED_DOWNLOAD = "flipped-download"
+    FLIPPED_UPLOAD = "flipped-upload"
+    # Backends pass their probes, and answer everything else with 500.
+    SICK_BACKENDS = "sick-backends"
+    # Clients leave connections open, which the replicas then hold too.
+    LEAKED_SOCKETS = "leaked-sockets"

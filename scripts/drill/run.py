@@ -1,0 +1,60 @@
+"""The order of a run."""
+
+import asyncio
+import time
+from collections.abc import Collection
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+
+from . import schedule
+from .audit.findings import Findings, Records
+from .audit.growth import Growth
+from .faults import Saboteur, watch_for_stalls
+from .fleet.fleet import Fleet
+from .history import Timeline
+from .plants import Plant
+from .traffic.client import Client
+from .traffic.load import Load
+
+
+@dataclass(frozen=True)
+class Settings:
+    binary: str
+    seed: int
+    seconds: int
+    rate: int
+    on_outage: str
+    faults: bool
+    plants: Collection[Plant]
+
+
+def drill(settings: Settings, directory: Path) -> Findings:
+    """Leaves the servers' configs, logs and ledgers in the directory, and no process."""
+    with ExitStack() as cleanup:
+        fleet = Fleet(directory, cleanup, settings.binary, settings.on_outage, settings.plants)
+        records = asyncio.run(_exercise(settings, fleet))
+    return Findings(records)
+
+
+async def _exercise(settings: Settings, fleet: Fleet) -> Records:
+    await fleet.start()
+    timeline, growth = Timeline(), Growth(fleet.replicas)
+    client = Client({each.name: each.port for each in fleet.replicas}, settings.plants)
+    load = Load(client, [each.name for each in fleet.replicas], settings.seed)
+    watchers = [asyncio.create_task(each) for each in (watch_for_stalls(timeline), growth.watch())]
+
+    tracks = schedule.plan(settings.seed, settings.seconds) if settings.faults else []
+    saboteur = Saboteur(fleet, timeline)
+    # A slow machine makes the run longer, and drops no fault.
+    faults = asyncio.gather(asyncio.sleep(settings.seconds), *map(saboteur.follow, tracks))
+    await asyncio.gather(faults, load.run(settings.rate, faults.done))
+
+    await fleet.until_whole()
+    recovered_at = time.monotonic()
+    await load.call_the_roll()
+    client.hang_up()
+    await growth.come_to_rest()
+    for watcher in watchers:
+        watcher.cancel()
+    return Records(fleet, settings.on_outage, timeline, growth, client.requests, recovered_at)

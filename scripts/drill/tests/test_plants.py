@@ -1,0 +1,53 @@
+"""Each planted defect fails a real run, by the count that is meant for it."""
+
+import os
+import re
+import subprocess
+import unittest
+from tempfile import TemporaryDirectory
+
+from ..audit import findings
+from ..plants import Plant
+from .running import command, processes_in
+
+_PROMISES = (findings.MISROUTED, findings.TWICE, findings.CORRUPT, findings.CROSS_USER)
+
+
+class Plants(unittest.TestCase):
+    def complaints(self, *plants: Plant) -> str:
+        names = [plant.value for plant in plants]
+        drill = command(1, "--seconds", "4", "--no-faults", "--plant", *names)
+        with TemporaryDirectory() as directory:
+            environment = {**os.environ, "TMPDIR": directory}
+            run = subprocess.run(drill, capture_output=True, text=True, env=environment)
+            self.assertEqual(processes_in(directory), [])
+        self.assertEqual(run.returncode, 1, run.stdout + run.stderr)
+        self.assertIn("seed 1 failed", run.stderr)
+        return run.stderr.partition("seed 1 failed")[2]
+
+    def assert_breaks(self, plants: list[Plant], promises: list[str]) -> None:
+        complaints = self.complaints(*plants)
+        broken = [name for name in _PROMISES if re.search(rf"{name}: [1-9]", complaints)]
+        self.assertEqual(broken, promises, complaints)
+
+    def test_a_replica_with_other_pins_misroutes(self) -> None:
+        self.assert_breaks([Plant.SPLIT_STORE], [findings.MISROUTED])
+
+    def test_a_resent_post_and_a_damaged_upload_are_found(self) -> None:
+        plants = [Plant.RESENT_POST, Plant.FLIPPED_UPLOAD]
+        self.assert_breaks(plants, [findings.TWICE, findings.CORRUPT])
+
+    def test_a_needless_retry_and_a_page_in_the_wrong_hands_are_found(self) -> None:
+        plants = [Plant.RESENT_PUT, Plant.SHARED_PAGE]
+        self.assert_breaks(plants, [findings.TWICE, findings.CROSS_USER])
+
+    def test_a_damaged_download_and_a_leak_are_found(self) -> None:
+        complaints = self.complaints(Plant.FLIPPED_DOWNLOAD, Plant.LEAKED_SOCKETS)
+        self.assertIn(findings.CORRUPT, complaints)
+        self.assertIn("Descriptors grew", complaints)
+
+    def test_a_run_in_which_nothing_succeeds_fails(self) -> None:
+        complaints = self.complaints(Plant.SICK_BACKENDS)
+        self.assertIn("Too little succeeded: of all requests", complaints)
+        self.assertIn(findings.UNEXPLAINED, complaints)
+        self.assertIn(findings.UNRECOVERED, complaints)

@@ -1,0 +1,1 @@
+"""The two ends of the load: the clients and the backends."""

@@ -1,0 +1,23 @@
+"""Bodies that say whom and what they are for, and whose every byte follows from that."""
+
+import hashlib
+import re
+
+EVERYONE = "everyone"
+CORRUPT, CROSS_USER = "corrupt", "cross-user"
+
+
+def make(owner: str, subject: str, size: int) -> bytes:
+    label = f"owner={owner} {subject}\n".encode()
+    return label + hashlib.shake_128(label).digest(size)
+
+
+def damage(body: bytes, owner: str, subject: str, size: int) -> str | None:
+    if body == make(owner, subject, size):
+        return None
+    named = re.match(rb"owner=(user\d+) ", body)
+    return CROSS_USER if named and named[1].decode() != owner else CORRUPT
+
+
+def flipped(body: bytes) -> bytes:
+    return body[:-1] + bytes([body[-1] ^ 1])

@@ -1,0 +1,53 @@
+"""The backends' own record of what reached them.
+
+Each line is one write to a file, made before the backend acts on it, so a kill loses none.
+"""
+
+import os
+import time
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+FILE = "ledger"
+RECEIVED, ANSWERING, DAMAGED = "received", "answering", "damaged"
+
+
+@dataclass
+class Delivery:
+    backend: str
+    at: float
+    answered: bool = False
+    # What is wrong with a body that arrived whole.
+    damage: str | None = None
+
+
+class Ledger:
+    def __init__(self, directory: Path) -> None:
+        self._file = os.open(directory / FILE, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o644)
+
+    def open_entry(self, request: str) -> str:
+        entry = f"{request} {time.monotonic()}"
+        self.note(entry, RECEIVED)
+        return entry
+
+    def note(self, entry: str, event: str, detail: str = "-") -> None:
+        os.write(self._file, f"{entry} {event} {detail}\n".encode())
+
+
+def read(directories: Iterable[Path]) -> dict[int, list[Delivery]]:
+    """Each request's deliveries, the earliest first. A backend is named as its directory is."""
+    entries: dict[tuple[int, str, str], Delivery] = {}
+    for directory in directories:
+        for line in (directory / FILE).read_text().splitlines():
+            request, at, event, detail = line.split()
+            key = (int(request), directory.name, at)
+            delivery = entries.setdefault(key, Delivery(directory.name, float(at)))
+            delivery.answered |= event == ANSWERING
+            if event == DAMAGED:
+                delivery.damage = detail
+    deliveries = defaultdict(list)
+    for (number, _, _), delivery in sorted(entries.items(), key=lambda entry: entry[1].at):
+        deliveries[number].append(delivery)
+    return dict(deliveries)
