@@ -7,7 +7,7 @@ VENV := target/venv
 MCP_VENV := target/mcp-venv
 PYTHON_CONFIG := scripts/pyproject.toml
 
-.PHONY: help run test lint lint-rust lint-scripts bench bench-memory bench-purge microbench conformance fuzz
+.PHONY: help run test lint lint-rust lint-scripts bench bench-memory bench-purge microbench conformance fuzz drill drill-short
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-13s %s\n", $$1, $$2 }' Makefile
@@ -19,6 +19,7 @@ run: ## Build Cirque and start the demo
 test: ## Run every test
 	@scripts/setup.sh build test
 	cargo test --locked
+	$(MAKE) drill-short
 
 lint: lint-rust lint-scripts ## Run every format, lint and type check
 
@@ -59,6 +60,17 @@ conformance: ## Score the response cache with the public http-cache-tests suite
 	@scripts/setup.sh build conformance
 	cargo build --locked
 	PYTHONPATH=scripts python3 -m bench.conformance $(ARGS)
+
+drill: ## Break a fleet under load for 5 minutes; ARGS=--help lists the options
+	@scripts/setup.sh build drill
+	cargo build --release --locked
+	PYTHONPATH=scripts python3 -m drill $(ARGS)
+
+drill-short: ## Run only the 20-second drill, and the tests that show it can fail
+	@scripts/setup.sh build drill
+	cargo build --locked
+	PYTHONPATH=scripts python3 -m drill --cirque target/debug/cirque --seconds 20 --seed 1 $(ARGS)
+	PYTHONPATH=scripts python3 -m unittest discover -s scripts/drill/tests -t scripts
 
 fuzz: ## Run each fuzz target for 5 minutes; ARGS="SECONDS [TARGET...]" chooses otherwise
 	@scripts/setup.sh build fuzz

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Installs whatever the named groups need and this machine lacks.
-# Usage: scripts/setup.sh GROUP...    (build, test, bench, conformance, fuzz, rust-lint, script-lint)
+# Usage: scripts/setup.sh GROUP...    (build, test, bench, conformance, drill, fuzz, rust-lint, script-lint)
 set -euo pipefail
 cd "$(dirname "$0")/.."
 PATH="${CARGO_HOME:-$HOME/.cargo}/bin:$PATH:/usr/sbin:/sbin"
@@ -14,7 +14,7 @@ build                   cmake         command -v cmake
 build                   pkg-config    command -v pkg-config
 build                   libssl-dev    pkg-config --exists openssl
 build,test              curl          command -v curl
-test,bench              redis-server  command -v redis-server
+test,bench,drill        redis-server  command -v redis-server
 test,bench              wrk           command -v wrk
 bench                   nginx         command -v nginx
 bench                   haproxy       command -v haproxy
@@ -23,7 +23,7 @@ test,bench              nghttp2-client  command -v h2load
 bench,conformance       util-linux    command -v taskset
 conformance             nodejs        command -v node
 conformance             npm           command -v npm
-conformance             python3       command -v python3
+conformance,drill       python3       command -v python3
 test,bench,script-lint  python3       command -v python3
 test,script-lint        python3-venv  python3 -m ensurepip --version
 script-lint             shellcheck    command -v shellcheck
@@ -138,7 +138,7 @@ ensure_python_linters() {
 }
 
 main() {
-  (($#)) || fail "name at least one group: build, test, bench, conformance, fuzz, rust-lint, script-lint"
+  (($#)) || fail "name at least one group: build, test, bench, conformance, drill, fuzz, rust-lint, script-lint"
   local missing group
   missing=$(missing_packages "$@")
   # shellcheck disable=SC2086 # One word for each package.
@@ -151,7 +151,7 @@ main() {
       script-lint) ensure_python_linters ;;
       fuzz) ensure_cargo_fuzz ;;
       test) ensure_mcp_sdk ;;
-      bench | conformance) ;;
+      bench | conformance | drill) ;;
       *) fail "no group is named '$group'" ;;
     esac
   done
