@@ -71,6 +71,9 @@ class _Pin:
         since = min([request.began, *(window.began for window in trouble)]) - _NOTICE_SECONDS
         stale = {backend for backend, at in self._left.items() if at > since}
         first = not self._homes
+        if first and self._pool.mode != "assign":
+            # Only the backend that answers begins the session, so a retry before that is no move.
+            backends = backends[-1:]
         moving = self._has_failed(self._homes | stale, request)
         if cut_off and (moving or self._is_new(request)):
             self._queue(request, max(window.ended for window in trouble))

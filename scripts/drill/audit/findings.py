@@ -71,6 +71,7 @@ class Findings:
         found = [f"{name}: {len(cases)}" for name, cases in self.breaches.items() if cases]
         found += [f"Descriptors grew: {name}" for name in growth.leaking_descriptors()]
         found += [f"Memory grew: {name}" for name in growth.leaking_memory()]
+        found += [f"Panicked: {r.name}" for r in self.records.fleet.replicas if r.has_panicked()]
         return found + [f"Too little succeeded: {what}" for what in self._starved()]
 
     def _damaged(self, kind: str) -> list[Request]:

@@ -12,10 +12,10 @@ from bench import machine
 from ..fleet.replica import Replica
 
 # Probes and calls to the sentinels come and go.
-SOCKET_SLACK = 10
+_SOCKET_SLACK = 10
 # The response cache's 8 MiB, the pins, the buffers of the busiest moment, the allocator's slack.
-MEMORY_SLACK = 96 << 20
-_REST_SECONDS = 15
+_MEMORY_SLACK = 96 << 20
+_REST_SECONDS = 8
 
 
 @dataclass(frozen=True)
@@ -41,22 +41,22 @@ class Growth:
         """With the load gone, gives idle connections time to close."""
         deadline = time.monotonic() + _REST_SECONDS
         self._sample()
-        while self.leaking_descriptors() and time.monotonic() < deadline:
+        while self.leaking_descriptors(slack=0) and time.monotonic() < deadline:
             await asyncio.sleep(0.25)
             self._sample()
 
-    def leaking_descriptors(self) -> list[str]:
+    def leaking_descriptors(self, slack: int = _SOCKET_SLACK) -> list[str]:
         return [
             replica.name
             for replica, own in self.samples.items()
-            if own[-1].other_than_pipes > own[0].other_than_pipes + SOCKET_SLACK
+            if own[-1].other_than_pipes > own[0].other_than_pipes + slack
         ]
 
     def leaking_memory(self) -> list[str]:
         return [
             replica.name
             for replica, own in self.samples.items()
-            if own[-1].resident > own[0].resident + MEMORY_SLACK
+            if own[-1].resident > own[0].resident + _MEMORY_SLACK
         ]
 
     def _sample(self) -> None:

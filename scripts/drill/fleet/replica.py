@@ -80,6 +80,10 @@ class Replica(Node):
         await self._until_exited(old)
         self._upgrading = False
 
+    def has_panicked(self) -> bool:
+        """A task can panic without ending its process."""
+        return "panicked at" in (self.directory / "log").read_text(errors="replace")
+
     async def until_backends_are_up(self, names: Sequence[str]) -> None:
         def are_up(stats: Any) -> bool:
             members = (each for pool in stats["pools"].values() for each in pool["backends"])
