@@ -14,6 +14,10 @@ pub fn check(config: &Config) -> io::Result<()> {
     if let LogTarget::File(path) = &config.access_log.to {
         writable("open the access log", path)?;
     }
+    #[cfg(feature = "peers")]
+    if let Some(peers) = &config.store.peers {
+        crate::store::PeerStore::check_settings(peers).map_err(io::Error::other)?;
+    }
     config
         .pid_file
         .iter()

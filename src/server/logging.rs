@@ -11,8 +11,10 @@ use nix::unistd::{dup2_stderr, dup2_stdout};
 
 use crate::telemetry::{Spool, SpoolWriter};
 
-/// Pingora's lines hold whole requests, credentials included, and repeat the access log.
-const QUIET_LIBRARIES: &str = "pingora=off,h2=off,hickory=off";
+/// Pingora's lines hold whole requests, credentials included, and repeat the access log. The peers'
+/// engine reports an absent node many times a second.
+const QUIET_LIBRARIES: &str = "pingora=off,h2=off,hickory=off,\
+    hiqlite=off,openraft=off,axum=off,hyper=off,reqwest=off,rustls=off,tracing=off";
 
 /// `filter` is a level, or a list such as `info,cirque::upstream=debug`. Flush the spool before exit.
 pub fn start(filter: &str) -> io::Result<Spool> {

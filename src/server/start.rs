@@ -3,10 +3,12 @@
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
 
-use log::info;
+use log::{info, warn};
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
+use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::handover::{Estate, Predecessor};
@@ -27,6 +29,8 @@ use crate::upstream::Upstreams;
 use crate::{tls, worker};
 
 const QUEUED_RELOADS: usize = 16;
+/// Bounded, since the next replica may be started only once this one is ready.
+const PEERS_AWAITED: Duration = Duration::from_secs(10);
 
 pub struct Started {
     pub admin: Arc<Admin>,
@@ -73,6 +77,9 @@ pub async fn start(config: Config, options: &Options) -> io::Result<Started> {
         .then(|| serve_admin(&admin, &sockets))
         .transpose()?;
     let workers = Workers::start(threads, admin.proxy)?;
+    if prepared.config.store.peers.is_some() {
+        meet_peers(&admin.pins.store).await;
+    }
     Reloader(&admin).apply(prepared, &estate.upstreams).await;
     admin.stats();
     if let Some(predecessor) = &mut predecessor {
@@ -131,6 +138,20 @@ async fn assemble(config: &Config, reloader: mpsc::Sender<ReloadRequest>) -> io:
     let current = Current::new(Snapshot::empty(config, &pins));
     let proxy = Proxy::new(current, AccessLog::start()?, store);
     Ok(Admin::new(proxy, upstreams, pins, reloader))
+}
+
+/// A replica that took clients before it had joined would not know their sessions.
+async fn meet_peers(store: &Shared) {
+    let joined = async {
+        while !store.status().up {
+            sleep(Duration::from_millis(20)).await;
+        }
+    };
+    if timeout(PEERS_AWAITED, joined).await.is_err() {
+        warn!(
+            "the peers have no quorum with this replica after {PEERS_AWAITED:?}; starting without"
+        );
+    }
 }
 
 fn serve_admin(admin: &Arc<Admin>, sockets: &Sockets) -> io::Result<Option<AbortOnDropHandle<()>>> {

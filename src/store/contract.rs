@@ -6,7 +6,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::Bytes;
 
-use super::{Error, Watcher};
+use super::{Error, Standing, Watcher};
 
 /// How long, at least, a store remembers that a key was deleted.
 pub(super) const DELETION_MEMORY: Duration = Duration::from_secs(300);
@@ -97,6 +97,11 @@ pub trait Store: Send + Sync {
     /// Reports changes to `watcher` for as long as it lives. A writer may or may not hear of its
     /// own writes.
     fn watch(&self, watcher: Weak<dyn Watcher>);
+
+    /// Only peers have one of note.
+    fn standing(&self) -> Standing {
+        Standing::default()
+    }
 
     /// Every operation after this fails with [`Error::Closed`].
     async fn close(&self) -> Result<(), Error>;

@@ -1,5 +1,6 @@
-//! State that replicas share: the [`Store`] trait, its in-process and Redis implementations, the
-//! local tier over them, and [`Shared`], which puts them together as the settings ask.
+//! State that replicas share: the [`Store`] trait, its implementations in the process, in Redis
+//! and among peers, the local tier over them, and [`Shared`], which puts them together as the
+//! settings ask.
 
 mod change;
 mod clock;
@@ -7,6 +8,8 @@ mod contract;
 mod error;
 mod memory;
 mod outage;
+#[cfg(feature = "peers")]
+mod peers;
 mod races;
 mod redis;
 mod shared;
@@ -21,7 +24,9 @@ pub use change::{Change, Digest, Watcher};
 pub use contract::{Access, Entry, Renewal, Store, Swap};
 pub use error::Error;
 pub use memory::MemoryStore;
+#[cfg(feature = "peers")]
+pub use peers::PeerStore;
 pub use shared::Shared;
-pub use status::{Kind, Role, Status};
+pub use status::{Kind, Role, Standing, Status};
 pub use tiered::Tiered;
 pub use value::Value;

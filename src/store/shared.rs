@@ -7,7 +7,9 @@ use bytes::Bytes;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::outage::{Breaker, Guarded, Resilient};
-use super::{Entry, Error, Kind, MemoryStore, RedisStore, Status, Store, Swap, Value, clock};
+use super::{
+    Entry, Error, Kind, MemoryStore, RedisStore, Standing, Status, Store, Swap, Value, clock,
+};
 use crate::config::{self, Topology};
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
@@ -29,36 +31,25 @@ enum Backing {
 }
 
 impl Shared {
-    /// Fails only on unusable settings; a Redis that is down is an outage like any other.
+    /// Fails only on unusable settings; a store that is down is an outage like any other.
     /// Connections and background work stay on the runtime that calls this, and every other method
     /// may be called from any.
     pub async fn open(
         settings: &config::Store,
         cache: &config::SessionCache,
     ) -> Result<Arc<Self>, Error> {
-        if settings.peers.is_some() {
-            return Err(Error::Settings(config::Peers::NOT_BUILT.into()));
-        }
-        let Some(redis) = &settings.redis else {
+        let Some((kind, quiet, announcing)) = connect(settings)? else {
             let memory = Arc::new(MemoryStore::new(settings.capacity));
             return Ok(Self::start(
                 Backing::InProcess(memory.clone()),
                 sweep(memory),
             ));
         };
-        let kind = match redis.topology {
-            Topology::Single(_) => Kind::Redis,
-            Topology::Sentinel { .. } => Kind::Sentinel,
-            Topology::Cluster(_) => Kind::Cluster,
-        };
         let breaker = Arc::new(Breaker::new(settings.timeout));
-        let guard = |store: RedisStore| Guarded {
-            inner: Arc::new(store),
+        let [direct, announced] = [quiet, announcing].map(|inner| Guarded {
+            inner,
             breaker: breaker.clone(),
-        };
-        let store = RedisStore::open(redis, &settings.prefix, settings.ack, settings.timeout)?;
-        let direct = guard(store.quiet());
-        let announced = guard(store);
+        });
         let pins = Arc::new(Resilient::new(announced.clone(), settings, cache)?);
         pins.probe().await;
         let backing = Backing::Remote {
@@ -164,10 +155,17 @@ impl Shared {
     pub fn status(&self) -> Status {
         match &self.backing {
             Backing::InProcess(memory) => memory.status(),
-            Backing::Remote { pins, kind, .. } => Status {
-                kind: *kind,
-                ..pins.status()
-            },
+            Backing::Remote {
+                pins, direct, kind, ..
+            } => {
+                let Standing { role, leader } = direct.inner.standing();
+                Status {
+                    kind: *kind,
+                    role,
+                    leader,
+                    ..pins.status()
+                }
+            }
         }
     }
 
@@ -192,6 +190,36 @@ impl Shared {
         if let Backing::Remote { pins, .. } = &self.backing {
             pins.close().await;
         }
+    }
+}
+
+/// The store outside this process, if there is one: first quiet, then announcing its writes.
+type Connected = Option<(Kind, Arc<dyn Store>, Arc<dyn Store>)>;
+
+fn connect(settings: &config::Store) -> Result<Connected, Error> {
+    match (&settings.redis, &settings.peers) {
+        (None, None) => Ok(None),
+        (Some(redis), None) => {
+            let kind = match redis.topology {
+                Topology::Single(_) => Kind::Redis,
+                Topology::Sentinel { .. } => Kind::Sentinel,
+                Topology::Cluster(_) => Kind::Cluster,
+            };
+            let store = RedisStore::open(redis, &settings.prefix, settings.ack, settings.timeout)?;
+            Ok(Some((kind, Arc::new(store.quiet()), Arc::new(store))))
+        }
+        #[cfg(feature = "peers")]
+        (None, Some(peers)) => {
+            let store = super::PeerStore::open(peers, settings.capacity, settings.timeout)?;
+            Ok(Some((
+                Kind::Peers,
+                Arc::new(store.quiet()),
+                Arc::new(store),
+            )))
+        }
+        #[cfg(not(feature = "peers"))]
+        (None, Some(_)) => Err(Error::Settings(config::Peers::NOT_BUILT.into())),
+        (Some(_), Some(_)) => Err(Error::Settings("give Redis or peers, not both".into())),
     }
 }
 

@@ -23,18 +23,24 @@ pub enum Role {
     /// Starting, or not yet given a vote.
     Joining,
     Follower,
-    /// Hears from no leader, and asks for votes.
+    /// Has a vote, but is in touch with no leader that has a quorum.
     Candidate,
     Leader,
-    /// Closed, or failed for good.
+    /// Closed.
     Stopped,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Standing {
+    pub role: Role,
+    pub leader: Option<String>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
 pub struct Status {
     pub kind: Kind,
     pub role: Role,
-    /// The peer that this replica takes for the leader, as `host:port`.
+    /// The peer that this replica knows to be the leader, as `host:port`.
     pub leader: Option<String>,
     /// Whether the store takes both reads and writes.
     pub up: bool,

@@ -25,6 +25,11 @@ pub async fn hand_over(admin: &Admin, sockets: &Sockets) -> io::Result<u32> {
         let cause = "this is process 1, whose exit would end its successor; replace the container";
         return Err(io::Error::other(cause));
     }
+    if admin.proxy.current.get().config.store.peers.is_some() {
+        let cause = "with `store.peers`, two processes cannot be one node; \
+            restart the replicas one at a time instead";
+        return Err(io::Error::other(cause));
+    }
     let (child, stream) = Child::spawn(Role::Successor)?;
     match timeout(LIMIT, converse(admin, sockets, stream)).await {
         Ok(Ok(())) => Ok(child.release()),

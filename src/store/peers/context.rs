@@ -1,0 +1,149 @@
+//! What the store's handles and the engine's thread share.
+
+use std::hash::{BuildHasher, RandomState};
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, Ordering::SeqCst};
+use std::time::Duration;
+
+use hiqlite::Client;
+use parking_lot::Mutex;
+use tokio_util::sync::CancellationToken;
+
+use super::format::{Origin, Version};
+use super::line::Line;
+use crate::config::Peers;
+use crate::store::change::Watchers;
+use crate::store::{Error, Role, Standing};
+
+pub struct Context {
+    pub settings: Peers,
+    pub capacity: NonZeroUsize,
+    pub patience: Duration,
+    pub watchers: Watchers,
+    pub closed: CancellationToken,
+    /// After `closed`, once the engine has let go of its ports and files.
+    pub stopped: CancellationToken,
+    state: Mutex<State>,
+    origin: AtomicI64,
+    seen: AtomicI64,
+}
+
+struct State {
+    line: Result<Arc<Line>, Error>,
+    standing: Standing,
+    /// This node's copy of the table, while it keeps up with the leader.
+    copy: Option<Client>,
+}
+
+impl Context {
+    pub fn new(settings: &Peers, capacity: NonZeroUsize, patience: Duration) -> Self {
+        Self {
+            settings: settings.clone(),
+            capacity,
+            patience,
+            watchers: Watchers::default(),
+            closed: CancellationToken::new(),
+            stopped: CancellationToken::new(),
+            state: Mutex::new(State {
+                line: Err(Error::Unreachable("this node has yet to join".into())),
+                standing: Standing {
+                    role: Role::Joining,
+                    leader: None,
+                },
+                copy: None,
+            }),
+            origin: RandomState::new().hash_one(()).cast_signed().into(),
+            seen: 0.into(),
+        }
+    }
+
+    pub fn line(&self) -> Result<Arc<Line>, Error> {
+        if self.closed.is_cancelled() {
+            return Err(Error::Closed);
+        }
+        self.state.lock().line.clone()
+    }
+
+    pub fn current_copy(&self) -> Option<Client> {
+        self.line().ok().filter(|line| line.is_leased())?;
+        self.state.lock().copy.clone()
+    }
+
+    pub fn standing(&self) -> Standing {
+        self.state.lock().standing.clone()
+    }
+
+    /// `leader` is a place in `nodes`.
+    pub fn in_touch(&self, line: Arc<Line>, leader: usize) {
+        let name = self.settings.nodes[leader].to_string();
+        let role = if leader == self.settings.own {
+            log::info!("this replica leads the peers");
+            Role::Leader
+        } else {
+            log::info!("{name} leads the peers");
+            Role::Follower
+        };
+        let mut state = self.state.lock();
+        state.line = Ok(line);
+        state.standing = Standing {
+            role,
+            leader: Some(name),
+        };
+    }
+
+    pub fn out_of_touch(&self, role: Role, cause: Error) {
+        self.fell_behind();
+        let mut state = self.state.lock();
+        state.standing = Standing { role, leader: None };
+        if let Ok(line) = std::mem::replace(&mut state.line, Err(cause)) {
+            line.hang_up();
+        }
+    }
+
+    pub fn caught_up(&self, copy: &Client) {
+        self.state.lock().copy = Some(copy.clone());
+        self.watchers.resume_if(|| true);
+    }
+
+    pub fn fell_behind(&self) {
+        self.state.lock().copy = None;
+        self.watchers.interrupt();
+    }
+
+    /// The latest version of the table that this process knows of.
+    pub fn seen(&self) -> Version {
+        self.seen.load(SeqCst)
+    }
+
+    pub fn have_seen(&self, version: Version) {
+        self.seen.fetch_max(version, SeqCst);
+    }
+
+    /// Marks this process's writes, which its watchers need not hear of.
+    pub fn origin(&self) -> Origin {
+        self.origin.load(SeqCst)
+    }
+
+    pub fn doubt(&self) -> Doubt<'_> {
+        Doubt(Some(&self.origin))
+    }
+}
+
+/// A write that got no answer may yet arrive, and then the watchers must hear of it. So dropping
+/// this disowns the writes in flight.
+pub struct Doubt<'a>(Option<&'a AtomicI64>);
+
+impl Doubt<'_> {
+    pub fn dispel(mut self) {
+        self.0 = None;
+    }
+}
+
+impl Drop for Doubt<'_> {
+    fn drop(&mut self) {
+        if let Some(origin) = self.0 {
+            origin.fetch_add(1, SeqCst);
+        }
+    }
+}

@@ -1,0 +1,94 @@
+//! Where a node keeps its copy, and the file that says whose copy it is.
+
+use std::fs::{self, DirBuilder, File, TryLockError};
+use std::io::{self, ErrorKind, Write};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use nix::unistd::{AccessFlags, access};
+
+use super::membership::charter;
+use crate::config::Peers;
+use crate::store::Error;
+
+const MANIFEST: &str = "manifest";
+/// The engine's writers remove these as they end.
+const ENGINE_LOCKS: [&str; 2] = ["logs/lock.hql", "state_machine/lock"];
+
+pub struct Directory {
+    path: PathBuf,
+    _lock: File,
+}
+
+impl Directory {
+    /// Changes nothing.
+    pub fn check(settings: &Peers) -> Result<(), Error> {
+        let path = &settings.dir;
+        let check = || {
+            path.to_str().ok_or(io::Error::other("it is not UTF-8"))?;
+            match fs::read_to_string(path.join(MANIFEST)) {
+                Ok(found) if found != manifest(settings) => Err(io::Error::other(
+                    "its `manifest` is of another node, other `nodes` or another format; \
+                    restore the settings, or empty the directory to start anew",
+                )),
+                Err(error) if error.kind() != ErrorKind::NotFound => Err(error),
+                _ => {
+                    let nearest = path.ancestors().find(|path| path.exists());
+                    Ok(access(nearest.unwrap_or(".".as_ref()), AccessFlags::W_OK)?)
+                }
+            }
+        };
+        check().map_err(|cause| unusable(path, &cause))
+    }
+
+    pub fn claim(settings: &Peers) -> Result<Self, Error> {
+        let path = &settings.dir;
+        let lock = || {
+            DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+            let lock = File::open(path)?;
+            match lock.try_lock() {
+                Ok(()) => Ok(lock),
+                Err(TryLockError::WouldBlock) => Err(io::Error::other("another node is using it")),
+                Err(TryLockError::Error(error)) => Err(error),
+            }
+        };
+        let lock = lock().map_err(|cause| unusable(path, &cause))?;
+        Self::check(settings)?;
+        write_manifest(settings).map_err(|cause| unusable(path, &cause))?;
+        Ok(Self {
+            path: path.clone(),
+            _lock: lock,
+        })
+    }
+
+    /// Blocks, for two seconds at most. If the engine is not done by then, its next start rebuilds
+    /// the table from the log, as after a crash.
+    pub fn wait_for_writers(&self) {
+        for _ in 0..200 {
+            if !ENGINE_LOCKS.iter().any(|it| self.path.join(it).exists()) {
+                return;
+            }
+            std::thread::sleep(Duration::from_millis(10));
+        }
+    }
+}
+
+fn manifest(settings: &Peers) -> String {
+    let own = &settings.nodes[settings.own];
+    format!("{}name {own}\n", charter(settings))
+}
+
+/// By a rename, so that a crash leaves no half of one.
+fn write_manifest(settings: &Peers) -> io::Result<()> {
+    let path = settings.dir.join(MANIFEST);
+    let draft = path.with_extension("new");
+    let mut file = File::create(&draft)?;
+    file.write_all(manifest(settings).as_bytes())?;
+    file.sync_all()?;
+    fs::rename(draft, path)
+}
+
+fn unusable(path: &Path, cause: &io::Error) -> Error {
+    Error::Settings(format!("cannot use {} as `dir`: {cause}", path.display()))
+}

@@ -1,0 +1,321 @@
+//! The tables that peers replicate, and the statements on them.
+//!
+//! Every node runs each write for itself, so a statement reads no clock: it is given the time.
+
+use std::num::NonZeroUsize;
+use std::time::{Duration, SystemTime};
+
+use bytes::Bytes;
+use hiqlite::{Params, Row};
+
+use crate::store::contract::{COUNTER_LIMIT, DELETION_MEMORY};
+use crate::store::{Digest, Entry, Error, Renewal, Swap, clock};
+
+/// Covers the tables, and the engine's files and protocol. Nodes that differ in it do not join.
+pub const FORMAT: u32 = 1;
+
+/// For a key and its value together. The engine panics on a write that outgrows a file of its log.
+pub const LARGEST: usize = 512 * 1024;
+const RENEWALS_AT_ONCE: usize = 128;
+pub const SWEPT_AT_ONCE: usize = 1000;
+
+pub type Statement = (&'static str, Params);
+/// Rises with each write to an entry.
+pub type Version = i64;
+pub type Origin = i64;
+
+macro_rules! after_write {
+    () => {
+        "UPDATE totals SET version = new.version;
+        INSERT INTO changes (key, digest, origin)
+            SELECT new.key, new.digest, new.origin WHERE new.origin IS NOT NULL;
+        END"
+    };
+}
+
+/// A deleted key has no `value`. `origin` and `digest` describe the last write, for its notice.
+const SCHEMA: [&str; 9] = [
+    "CREATE TABLE IF NOT EXISTS entries (key BLOB PRIMARY KEY, value BLOB,
+        expires INTEGER, version INTEGER, origin INTEGER, digest INTEGER) WITHOUT ROWID",
+    "CREATE INDEX IF NOT EXISTS by_expiry ON entries (expires)",
+    "CREATE TABLE IF NOT EXISTS totals (id INTEGER PRIMARY KEY, version INTEGER, size INTEGER)",
+    "INSERT OR IGNORE INTO totals VALUES (1, 0, 0)",
+    "CREATE TABLE IF NOT EXISTS changes
+        (id INTEGER PRIMARY KEY, key BLOB, digest INTEGER, origin INTEGER)",
+    concat!(
+        "CREATE TRIGGER IF NOT EXISTS inserted AFTER INSERT ON entries BEGIN
+        UPDATE totals SET size = size + 1;",
+        after_write!()
+    ),
+    concat!(
+        "CREATE TRIGGER IF NOT EXISTS updated AFTER UPDATE ON entries BEGIN ",
+        after_write!()
+    ),
+    "CREATE TRIGGER IF NOT EXISTS removed AFTER DELETE ON entries BEGIN
+        UPDATE totals SET size = size - 1; END",
+    "CREATE TRIGGER IF NOT EXISTS announced AFTER INSERT ON changes BEGIN
+        DELETE FROM changes WHERE id <= new.id - 16384; END",
+];
+
+/// Takes the key, the value, the time, the expiry, the origin and the digest, in that order.
+macro_rules! upsert {
+    ($($part:expr),+) => {
+        concat!(
+            "INSERT INTO entries VALUES (?1, ?2, ?4, (SELECT version + 1 FROM totals), ?5, ?6) \
+            ON CONFLICT DO UPDATE SET version = excluded.version, ",
+            $($part),+
+        )
+    };
+}
+
+macro_rules! returning {
+    () => {
+        " RETURNING version, value, expires, digest"
+    };
+}
+
+const STORE: &str = upsert!(
+    "value = ?2, expires = ?4, origin = ?5, digest = ?6",
+    returning!()
+);
+
+// The loser writes too, so that it is told what has won.
+const SWAP: &str = upsert!(
+    "(value, expires, origin, digest) = (SELECT iif(free, ?2, value), iif(free, ?4, expires), \
+    iif(free, ?5, NULL), iif(free, ?6, NULL) \
+    FROM (SELECT value IS NULL OR expires <= ?3 OR value IS ?7 AS free))",
+    returning!()
+);
+
+const ADD: &str = upsert!(
+    "origin = ?5, digest = NULL, (value, expires) = (SELECT \
+    iif(counts, CAST(min(count + CAST(?2 AS INTEGER), ?7) AS BLOB), ?2), iif(counts, expires, ?4) \
+    FROM (SELECT count, expires > ?3 AND count >= 0 AND CAST(count AS BLOB) = value AS counts \
+    FROM (SELECT CAST(value AS INTEGER) AS count)))",
+    returning!()
+);
+
+const DELETE: &str = upsert!(
+    "value = NULL, expires = max(expires, ?4), origin = ?5, digest = NULL",
+    returning!()
+);
+
+const RENEW: &str = upsert!(
+    "value = ?2, expires = max(expires, ?4), origin = NULL WHERE expires <= ?3 OR value = ?2"
+);
+
+const LOAD: &str = "SELECT totals.version AS version, value, expires, digest \
+    FROM totals LEFT JOIN entries ON key = ?1";
+
+/// How many entries are to go: those that have expired, or else those beyond the capacity.
+macro_rules! surplus {
+    () => {
+        "SELECT min(?3, max(size - ?2, \
+        (SELECT count(*) FROM (SELECT 1 FROM entries WHERE expires <= ?1 LIMIT ?3)))) AS number \
+        FROM totals"
+    };
+}
+
+const SWEEP: &str = concat!(
+    "DELETE FROM entries WHERE key IN (SELECT key FROM entries ORDER BY expires, key LIMIT (",
+    surplus!(),
+    "))"
+);
+
+pub fn schema() -> Vec<Statement> {
+    SCHEMA.map(|sql| (sql, Vec::new())).into()
+}
+
+pub fn store(
+    key: &str,
+    value: &[u8],
+    ttl: Duration,
+    origin: Option<Origin>,
+) -> Result<Statement, Error> {
+    let digest = Some(Digest::of(value));
+    Ok((STORE, entry(key, Some(value), ttl, origin, digest)?))
+}
+
+pub fn swap(
+    key: &str,
+    expected: Option<&[u8]>,
+    value: &[u8],
+    ttl: Duration,
+    origin: Option<Origin>,
+) -> Result<Statement, Error> {
+    let (_, mut parameters) = store(key, value, ttl, origin)?;
+    // No entry holds more, so it matches as little as `None` does.
+    parameters.push(expected.filter(|held| held.len() <= LARGEST).into());
+    Ok((SWAP, parameters))
+}
+
+pub fn add(
+    key: &str,
+    delta: u64,
+    ttl: Duration,
+    origin: Option<Origin>,
+) -> Result<Statement, Error> {
+    let delta = delta.min(COUNTER_LIMIT).to_string();
+    let mut parameters = entry(key, Some(delta.as_bytes()), ttl, origin, None)?;
+    parameters.push(COUNTER_LIMIT.cast_signed().into());
+    Ok((ADD, parameters))
+}
+
+pub fn delete(key: &str, origin: Option<Origin>) -> Result<Statement, Error> {
+    Ok((DELETE, entry(key, None, DELETION_MEMORY, origin, None)?))
+}
+
+/// Transactions, in which each statement changes a row if its key holds the value.
+pub fn renew(renewals: &[Renewal]) -> Result<Vec<Vec<Statement>>, Error> {
+    let (mut batches, mut bytes) = (Vec::<Vec<_>>::new(), 0);
+    for Renewal { key, value, ttl } in renewals {
+        let statement = (RENEW, entry(key, Some(value), *ttl, None, None)?);
+        bytes += key.len() + value.len();
+        match batches.last_mut() {
+            Some(batch) if bytes <= LARGEST && batch.len() < RENEWALS_AT_ONCE => {
+                batch.push(statement);
+            }
+            _ => {
+                bytes = key.len() + value.len();
+                batches.push(vec![statement]);
+            }
+        }
+    }
+    Ok(batches)
+}
+
+pub fn load(key: &str) -> Result<Statement, Error> {
+    fits(key.len())?;
+    Ok((LOAD, vec![key.as_bytes().into()]))
+}
+
+/// Gives the version as a number.
+pub fn version() -> Statement {
+    ("SELECT version AS number FROM totals", Vec::new())
+}
+
+/// Gives as a number how many entries [`sweep`] would remove.
+pub fn surplus(capacity: NonZeroUsize) -> Statement {
+    (surplus!(), sweep(capacity).1)
+}
+
+pub fn sweep(capacity: NonZeroUsize) -> Statement {
+    let capacity = i64::try_from(capacity.get()).unwrap_or(i64::MAX);
+    let numbers = [now(), capacity, SWEPT_AT_ONCE as i64];
+    (SWEEP, numbers.map(Into::into).into())
+}
+
+/// Gives as a number the id of the latest notice.
+pub fn last_notice() -> Statement {
+    let sql = "SELECT coalesce(max(id), 0) AS number FROM changes";
+    (sql, Vec::new())
+}
+
+pub fn notices_after(id: i64) -> Statement {
+    let sql = "SELECT id, key, digest, origin FROM changes WHERE id > ?1 ORDER BY id";
+    (sql, vec![id.into()])
+}
+
+fn entry(
+    key: &str,
+    value: Option<&[u8]>,
+    ttl: Duration,
+    origin: Option<Origin>,
+    digest: Option<Digest>,
+) -> Result<Params, Error> {
+    fits(key.len() + value.map_or(0, <[u8]>::len))?;
+    let now = now();
+    Ok(vec![
+        key.as_bytes().into(),
+        value.into(),
+        now.into(),
+        (now + clock::millis(ttl).cast_signed()).into(),
+        origin.into(),
+        digest.map(|digest| digest.0.cast_signed()).into(),
+    ])
+}
+
+fn fits(size: usize) -> Result<(), Error> {
+    if size > LARGEST {
+        let cause = format!("that a key and its value cannot exceed {LARGEST} bytes");
+        return Err(Error::Rejected(cause));
+    }
+    Ok(())
+}
+
+/// Milliseconds since 1970: unlike the process's own clock, it means the same on every node.
+fn now() -> i64 {
+    let since = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    since.as_millis() as i64
+}
+
+/// What a key holds after a statement.
+pub struct Held {
+    pub version: Version,
+    entry: Option<Entry>,
+    /// A swap that loses leaves none.
+    has_digest: bool,
+}
+
+impl Held {
+    pub fn first_of(rows: Vec<Row<'_>>) -> Result<Self, Error> {
+        let mut row = rows.into_iter().next().ok_or_else(|| unexpected(()))?;
+        let value: Option<Vec<u8>> = row.try_get("value").map_err(unexpected)?;
+        let expires: Option<i64> = row.try_get("expires").map_err(unexpected)?;
+        let digest: Option<i64> = row.try_get("digest").map_err(unexpected)?;
+        let left = expires.unwrap_or(0).saturating_sub(now());
+        Ok(Self {
+            version: row.try_get("version").map_err(unexpected)?,
+            entry: value.map(|value| Entry {
+                value: Bytes::from(value),
+                ttl: Duration::from_millis(left.try_into().unwrap_or(0)),
+            }),
+            has_digest: digest.is_some(),
+        })
+    }
+
+    pub fn live(self) -> Option<Entry> {
+        self.entry.filter(|entry| !entry.ttl.is_zero())
+    }
+
+    pub fn swap(self) -> Swap {
+        let kept = self.entry.filter(|_| !self.has_digest);
+        kept.map_or(Swap::Written, Swap::Kept)
+    }
+
+    pub fn sum(self) -> Result<u64, Error> {
+        let sum = |entry: Entry| str::from_utf8(&entry.value).ok()?.parse().ok();
+        self.entry.and_then(sum).ok_or_else(|| unexpected(()))
+    }
+}
+
+pub struct Notice {
+    /// Consecutive, so that a gap shows.
+    pub id: i64,
+    pub key: String,
+    pub holds: Option<Digest>,
+    pub origin: Origin,
+}
+
+impl Notice {
+    pub fn read(mut row: Row<'_>) -> Result<Self, Error> {
+        let key: Vec<u8> = row.try_get("key").map_err(unexpected)?;
+        let digest: Option<i64> = row.try_get("digest").map_err(unexpected)?;
+        Ok(Self {
+            id: row.try_get("id").map_err(unexpected)?,
+            key: String::from_utf8(key).map_err(unexpected)?,
+            holds: digest.map(|digest| Digest(digest.cast_unsigned())),
+            origin: row.try_get("origin").map_err(unexpected)?,
+        })
+    }
+}
+
+pub fn number(rows: Vec<Row<'_>>) -> Result<i64, Error> {
+    let mut row = rows.into_iter().next().ok_or_else(|| unexpected(()))?;
+    row.try_get("number").map_err(unexpected)
+}
+
+/// The cause is left out, as it may quote a value.
+fn unexpected<Cause>(_: Cause) -> Error {
+    Error::Rejected("with a row of an unknown form".into())
+}

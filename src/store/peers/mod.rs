@@ -1,0 +1,179 @@
+//! The store among the replicas themselves: a table that `hiqlite` replicates with Raft.
+//!
+//! The engine's SQLite group is used and not its cache, which has no conditional write.
+
+mod context;
+mod directory;
+mod engine;
+mod follower;
+mod format;
+mod line;
+mod membership;
+mod supervisor;
+
+use std::num::NonZeroUsize;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use tokio::time::timeout;
+use tokio_util::sync::DropGuard;
+
+use super::{Access, Entry, Error, LEAST_PATIENCE, Renewal, Standing, Store, Swap, Watcher};
+use crate::config::Peers;
+use context::Context;
+use engine::Engine;
+use format::{Held, Origin, Statement};
+
+/// How long closing waits for the engine to let go of its files.
+const CLOSING: Duration = Duration::from_secs(5);
+
+/// One node of a quorum. A write counts once a majority of the voters has it.
+pub struct PeerStore {
+    context: Arc<Context>,
+    announces: bool,
+    _close_with_last_handle: Arc<DropGuard>,
+}
+
+impl PeerStore {
+    /// Starts this node on threads of its own, and does not wait for the others. Beyond `capacity`
+    /// entries, those nearest to their end are dropped. A leader that takes longer than `timeout`,
+    /// or a second if that is more, counts as lost.
+    pub fn open(
+        settings: &Peers,
+        capacity: NonZeroUsize,
+        timeout: Duration,
+    ) -> Result<Self, Error> {
+        let engine = Engine::prepare(settings)?;
+        let context = Arc::new(Context::new(
+            settings,
+            capacity,
+            timeout.max(LEAST_PATIENCE),
+        ));
+        engine.start(context.clone())?;
+        Ok(Self {
+            _close_with_last_handle: Arc::new(context.closed.clone().drop_guard()),
+            context,
+            announces: true,
+        })
+    }
+
+    /// What [`Self::open`] would find wrong, short of ports and a directory that are in use.
+    pub fn check_settings(settings: &Peers) -> Result<(), Error> {
+        Engine::check(settings)
+    }
+
+    /// The same node, for keys that nobody keeps copies of: its writes are not announced.
+    pub fn quiet(&self) -> Self {
+        Self {
+            context: self.context.clone(),
+            announces: false,
+            _close_with_last_handle: self._close_with_last_handle.clone(),
+        }
+    }
+
+    async fn write(
+        &self,
+        statement: impl FnOnce(Option<Origin>) -> Result<Statement, Error>,
+    ) -> Result<Held, Error> {
+        let line = self.context.line()?;
+        let statement = statement(self.announces.then(|| self.context.origin()))?;
+        let doubt = self.announces.then(|| self.context.doubt());
+        let held = Held::first_of(line.write(statement).await?)?;
+        self.context.have_seen(held.version);
+        doubt.into_iter().for_each(context::Doubt::dispel);
+        Ok(held)
+    }
+
+    async fn ask_leader(&self, key: &str) -> Result<Held, Error> {
+        let line = self.context.line()?;
+        let held = Held::first_of(line.read(format::load(key)?).await?)?;
+        self.context.have_seen(held.version);
+        Ok(held)
+    }
+
+    /// `None` unless this node's copy has all that this process has seen, its own writes included.
+    async fn read_copy(&self, key: &str) -> Option<Entry> {
+        let (copy, seen) = (self.context.current_copy()?, self.context.seen());
+        let (sql, parameters) = format::load(key).ok()?;
+        let rows = timeout(self.context.patience, copy.query_raw(sql, parameters)).await;
+        let held = Held::first_of(rows.ok()?.ok()?).ok()?;
+        self.context.have_seen(held.version);
+        (held.version >= seen).then(|| held.live())?
+    }
+}
+
+#[async_trait]
+impl Store for PeerStore {
+    async fn store(&self, key: &str, value: Bytes, ttl: Duration) -> Result<(), Error> {
+        let write = self.write(|origin| format::store(key, &value, ttl, origin));
+        write.await.map(drop)
+    }
+
+    async fn load_entry(&self, key: &str) -> Result<Option<Entry>, Error> {
+        match self.read_copy(key).await {
+            Some(entry) => Ok(Some(entry)),
+            // It may have been written a moment ago, on another node.
+            None => Ok(self.ask_leader(key).await?.live()),
+        }
+    }
+
+    async fn compare_and_swap(
+        &self,
+        key: &str,
+        expected: Option<&[u8]>,
+        value: Bytes,
+        ttl: Duration,
+    ) -> Result<Swap, Error> {
+        let write = self.write(|origin| format::swap(key, expected, &value, ttl, origin));
+        Ok(write.await?.swap())
+    }
+
+    async fn add(&self, key: &str, delta: u64, ttl: Duration) -> Result<u64, Error> {
+        let write = self.write(|origin| format::add(key, delta, ttl, origin));
+        write.await?.sum()
+    }
+
+    async fn renew(&self, renewals: &[Renewal]) -> Result<Vec<bool>, Error> {
+        let line = self.context.line()?;
+        let mut held = Vec::with_capacity(renewals.len());
+        for batch in format::renew(renewals)? {
+            held.extend(line.transact(batch).await?.iter().map(|&rows| rows > 0));
+        }
+        // A transaction returns no version, and reads must not go back to before it.
+        self.check(Access::Read).await.map(|()| held)
+    }
+
+    async fn delete(&self, key: &str) -> Result<(), Error> {
+        let write = self.write(|origin| format::delete(key, origin));
+        write.await.map(drop)
+    }
+
+    /// The leader also does this by itself.
+    async fn delete_expired(&self) -> Result<usize, Error> {
+        supervisor::sweep(&*self.context.line()?, self.context.capacity).await
+    }
+
+    async fn check(&self, access: Access) -> Result<(), Error> {
+        match access {
+            Access::Read => self.ask_leader("").await.map(drop),
+            Access::Write => self.context.line()?.confirm().await.map(drop),
+        }
+    }
+
+    fn watch(&self, watcher: Weak<dyn Watcher>) {
+        self.context.watchers.add(watcher);
+    }
+
+    fn standing(&self) -> Standing {
+        self.context.standing()
+    }
+
+    /// Frees the ports and the directory. The node stays a member, and may be opened again.
+    async fn close(&self) -> Result<(), Error> {
+        self.context.closed.cancel();
+        let stopped = timeout(CLOSING, self.context.stopped.cancelled()).await;
+        stopped.map_err(|_| Error::Timeout)
+    }
+}

@@ -1,0 +1,136 @@
+//! Keeps a line to whichever node leads, for as long as the engine runs.
+
+use std::convert::Infallible;
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+use std::time::Duration;
+
+use hiqlite::Client;
+use tokio::time::{sleep, timeout};
+
+use super::context::Context;
+use super::follower::Follower;
+use super::format::{self, SWEPT_AT_ONCE};
+use super::line::{Line, describe, leader_lost};
+use super::membership::{Members, place_of};
+use crate::store::{Error, HEARTBEAT, Role};
+
+const BETWEEN_LOOKS: Duration = Duration::from_millis(50);
+const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
+
+pub struct Supervisor<'a> {
+    pub context: &'a Context,
+    pub members: &'a Members,
+    pub node: &'a Client,
+}
+
+/// The cluster as this node's engine sees it.
+#[derive(Clone, Copy, PartialEq)]
+enum View {
+    /// The first node begins as a cluster of one. Were it to take writes then, they would be on no
+    /// other node, and the others might have a cluster of their own.
+    TooFewVoters,
+    NoVote {
+        leader: usize,
+    },
+    NoLeader,
+    Led {
+        leader: usize,
+        term: u64,
+    },
+}
+
+impl Supervisor<'_> {
+    /// Ends only if the engine fails.
+    pub async fn run(&self) -> Result<Infallible, Error> {
+        let unreachable = |cause: &str| Error::Unreachable(cause.into());
+        loop {
+            let view = self.view().await?;
+            let (role, cause) = match view {
+                View::TooFewVoters => (Role::Joining, unreachable("too few peers have joined")),
+                View::NoVote { leader } => {
+                    self.members.ask_for_a_vote(leader).await;
+                    (Role::Joining, unreachable("this node has no vote yet"))
+                }
+                View::NoLeader => (Role::Candidate, unreachable("the peers have no leader")),
+                View::Led { leader, .. } => tokio::select! {
+                    Err(cause) = self.stay_in_touch(leader) => (Role::Candidate, match cause {
+                        Error::Timeout => unreachable("no quorum of the peers answers"),
+                        cause => cause,
+                    }),
+                    () = self.outlast(view) => (Role::Candidate, leader_lost()),
+                },
+            };
+            self.context.out_of_touch(role, cause);
+            sleep(BETWEEN_LOOKS).await;
+        }
+    }
+
+    async fn view(&self) -> Result<View, Error> {
+        let settings = &self.context.settings;
+        let metrics = self.node.metrics_db().await.map_err(describe)?;
+        (metrics.running_state).map_err(|fatal| Error::Unreachable(fatal.to_string()))?;
+        let voters: Vec<_> = metrics.membership_config.voter_ids().collect();
+        let leader = metrics.current_leader.and_then(|id| place_of(id, settings));
+        Ok(match leader {
+            None => View::NoLeader,
+            Some(leader) if !voters.contains(&metrics.id) => View::NoVote { leader },
+            Some(_) if voters.len() <= settings.nodes.len() / 2 => View::TooFewVoters,
+            Some(leader) => View::Led {
+                leader,
+                term: metrics.current_term,
+            },
+        })
+    }
+
+    async fn outlast(&self, view: View) {
+        while self.view().await == Ok(view) {
+            sleep(BETWEEN_LOOKS).await;
+        }
+    }
+
+    async fn stay_in_touch(&self, leader: usize) -> Result<Infallible, Error> {
+        let context = self.context;
+        let line = Arc::new(Line::open(&context.settings, leader, context.patience).await?);
+        context.have_seen(line.confirm().await?);
+        let follow = async {
+            let mut follower = Follower::new(context, self.node);
+            // A node that is far behind serves meanwhile, by asking the leader.
+            let _ = timeout(HEARTBEAT, follower.catch_up()).await;
+            context.in_touch(line.clone(), leader);
+            follower.run().await
+        };
+        let beat = async {
+            loop {
+                sleep(HEARTBEAT).await;
+                context.have_seen(line.confirm().await?);
+            }
+        };
+        let tidy = async {
+            loop {
+                sleep(SWEEP_INTERVAL).await;
+                // The heartbeat judges the line.
+                let _ = sweep(&line, context.capacity).await;
+            }
+        };
+        tokio::select! {
+            never = follow => Ok(never),
+            failed = beat => failed,
+            never = tidy, if leader == context.settings.own => never,
+        }
+    }
+}
+
+/// Works in batches, so that no request's write waits long behind it.
+pub async fn sweep(line: &Line, capacity: NonZeroUsize) -> Result<usize, Error> {
+    let mut swept = 0;
+    while format::number(line.read(format::surplus(capacity)).await?)? > 0 {
+        let removed = line.transact(vec![format::sweep(capacity)]).await?;
+        let removed: usize = removed.iter().sum();
+        swept += removed;
+        if removed < SWEPT_AT_ONCE {
+            break;
+        }
+    }
+    Ok(swept)
+}
