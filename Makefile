@@ -5,9 +5,10 @@ export PATH := $(or $(CARGO_HOME),$(HOME)/.cargo)/bin:$(PATH)
 
 VENV := target/venv
 MCP_VENV := target/mcp-venv
+NODE_BIN := tests/dashboard/node_modules/.bin
 PYTHON_CONFIG := scripts/pyproject.toml
 
-.PHONY: help run test lint lint-rust lint-scripts bench bench-memory bench-purge microbench conformance fuzz
+.PHONY: help run test lint lint-rust lint-scripts lint-dashboard bench bench-memory bench-purge microbench conformance fuzz
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-13s %s\n", $$1, $$2 }' Makefile
@@ -19,8 +20,9 @@ run: ## Build Cirque and start the demo
 test: ## Run every test
 	@scripts/setup.sh build test
 	cargo test --locked
+	node --test tests/dashboard/*.test.js
 
-lint: lint-rust lint-scripts ## Run every format, lint and type check
+lint: lint-rust lint-scripts lint-dashboard ## Run every format, lint and type check
 
 lint-rust: ## Run only rustfmt and Clippy
 	@scripts/setup.sh build rust-lint
@@ -35,6 +37,12 @@ lint-scripts: ## Run only ShellCheck, Ruff and mypy
 	$(VENV)/bin/ruff check --no-cache --config $(PYTHON_CONFIG) scripts tests/mcp
 	$(VENV)/bin/mypy --strict --config-file $(PYTHON_CONFIG) scripts
 	$(VENV)/bin/mypy --strict --config-file $(PYTHON_CONFIG) --python-executable $(MCP_VENV)/bin/python tests/mcp
+
+lint-dashboard: ## Run only Biome and TypeScript
+	@scripts/setup.sh script-lint
+	$(NODE_BIN)/biome ci --error-on-warnings --config-path tests/dashboard src/admin/dashboard tests/dashboard
+	$(NODE_BIN)/tsc --project tests/dashboard/tsconfig.page.json
+	$(NODE_BIN)/tsc --project tests/dashboard/tsconfig.json
 
 bench: ## Compare with nginx and HAProxy; ARGS=--help lists the options
 	@scripts/setup.sh build bench

@@ -21,8 +21,9 @@ bench                   haproxy       command -v haproxy
 test,bench              openssl       command -v openssl
 test,bench              nghttp2-client  command -v h2load
 bench,conformance       util-linux    command -v taskset
-conformance             nodejs        command -v node
-conformance             npm           command -v npm
+test,script-lint,conformance  nodejs        command -v node
+test,script-lint,conformance  npm           command -v npm
+test                    chromium      command -v chromium
 conformance             python3       command -v python3
 test,bench,script-lint  python3       command -v python3
 test,script-lint        python3-venv  python3 -m ensurepip --version
@@ -131,6 +132,14 @@ ensure_venv() {
 
 ensure_mcp_sdk() { ensure_venv target/mcp-venv tests/mcp/requirements.txt; }
 
+ensure_dashboard_tools() {
+  local place=tests/dashboard
+  cmp -s "$place/package-lock.json" "$place/node_modules/installed.json" && return
+  say "installing $place/package-lock.json"
+  npm ci --prefix "$place" --ignore-scripts --no-audit --no-fund --include=dev
+  cp "$place/package-lock.json" "$place/node_modules/installed.json"
+}
+
 ensure_python_linters() {
   ensure_venv target/venv scripts/lint-requirements.txt
   # mypy reads the SDK's types.
@@ -148,9 +157,9 @@ main() {
     case $group in
       build) ensure_rust ;;
       rust-lint) ensure_rust_linters ;;
-      script-lint) ensure_python_linters ;;
+      script-lint) ensure_python_linters; ensure_dashboard_tools ;;
       fuzz) ensure_cargo_fuzz ;;
-      test) ensure_mcp_sdk ;;
+      test) ensure_mcp_sdk; ensure_dashboard_tools ;;
       bench | conformance) ;;
       *) fail "no group is named '$group'" ;;
     esac

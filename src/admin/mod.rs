@@ -1,10 +1,13 @@
-//! The admin API.
+//! The admin API and its dashboard.
 
 mod caches;
+mod dashboard;
+mod guard;
 mod json;
 mod metrics;
 mod pools;
 mod purge;
+mod reason;
 mod routes;
 pub mod service;
 mod stats;
@@ -51,6 +54,8 @@ struct Reloads {
     failed: u64,
     /// Why the latest one failed, if it did.
     error: Option<String>,
+    /// What `uptime_ms` was at the latest one.
+    at_uptime_ms: Option<u64>,
 }
 
 impl Admin {
@@ -80,12 +85,20 @@ impl Admin {
         reloads.succeeded += u64::from(result.is_ok());
         reloads.failed += u64::from(result.is_err());
         reloads.error = result.clone().err();
+        reloads.at_uptime_ms = Some(self.uptime_ms());
+    }
+
+    fn uptime_ms(&self) -> u64 {
+        self.started.elapsed().as_millis() as u64
     }
 
     /// The body of `GET /stats`.
     pub fn stats(&self) -> Bytes {
         let snapshot = self.proxy.current.get();
-        let version = self.upstreams.version() + self.reloads.lock().failed;
+        let Reloads {
+            succeeded, failed, ..
+        } = *self.reloads.lock();
+        let version = self.upstreams.version() + succeeded + failed;
         let build = || stats::page(self, &snapshot);
         self.stats.get(snapshot.config.caches.stats, version, build)
     }

@@ -1,14 +1,15 @@
-//! Which request does what, and who may ask.
+//! Which request does what.
 
 use std::convert::identity;
 use std::sync::atomic::Ordering::SeqCst;
 
 use http::{Method, StatusCode};
 use serde_json::json;
-use subtle::ConstantTimeEq;
 use tokio::sync::oneshot;
 
 use super::caches::Cache;
+use super::dashboard::File;
+use super::guard::{self, Access};
 use super::json::{JSON, done, error};
 use super::service::Service;
 use super::{Admin, metrics};
@@ -19,6 +20,7 @@ use crate::wire::{Reply, Request, query_value};
 enum Endpoint<'a> {
     Alive,
     Ready,
+    Dashboard(&'static File),
     Metrics,
     Stats,
     Reload,
@@ -53,7 +55,7 @@ impl<'a> Endpoint<'a> {
                 };
                 (Method::POST, Self::Order(pool, backend, order))
             }
-            _ => return None,
+            _ => (Method::GET, Self::Dashboard(File::at(path)?)),
         })
     }
 }
@@ -70,8 +72,12 @@ impl Service for Admin {
             .map(|s| str::from_utf8(s).unwrap_or(""))
             .collect();
         let found = Endpoint::at(&request.method, &path);
-        let public = matches!(found, Some((_, Endpoint::Alive | Endpoint::Ready)));
-        if !public && let Some(refusal) = self.refusal(request) {
+        let access = match found {
+            Some((_, Endpoint::Alive | Endpoint::Ready)) => Access::Probe,
+            Some((_, Endpoint::Dashboard(_))) => Access::Page,
+            _ => Access::Data,
+        };
+        if let Some(refusal) = self.refusal(request, access) {
             return refusal;
         }
         let Some((method, endpoint)) = found else {
@@ -89,6 +95,7 @@ impl Service for Admin {
             Endpoint::Alive => Reply::text(StatusCode::OK, "ok"),
             Endpoint::Ready if self.ready.load(SeqCst) => Reply::text(StatusCode::OK, "ready"),
             Endpoint::Ready => Reply::text(StatusCode::SERVICE_UNAVAILABLE, "not ready"),
+            Endpoint::Dashboard(file) => file.reply(),
             Endpoint::Metrics => match metrics::page(self) {
                 Ok(page) => Reply::new(StatusCode::OK, prometheus::TEXT_FORMAT, page),
                 Err(cause) => error(StatusCode::INTERNAL_SERVER_ERROR, cause.to_string()),
@@ -112,21 +119,14 @@ impl Service for Admin {
 }
 
 impl Admin {
-    fn refusal(&self, request: &Request) -> Option<Reply> {
+    fn refusal(&self, request: &Request, access: Access) -> Option<Reply> {
         let snapshot = self.proxy.current.get();
         let admin = snapshot.config.admin.as_ref();
-        match admin.and_then(|admin| admin.token.as_ref()) {
-            Some(token) if !bears(request, token.expose()) => Some(
-                error(StatusCode::UNAUTHORIZED, "a valid bearer token is required")
-                    .with("WWW-Authenticate", "Bearer"),
-            ),
-            // Loopback is no fence against a page that is open in a browser on this machine.
-            None if is_from_another_site(request) => Some(error(
-                StatusCode::FORBIDDEN,
-                "a page of another origin may not use the admin API",
-            )),
-            _ => None,
-        }
+        guard::refusal(
+            request,
+            access,
+            admin.and_then(|admin| admin.token.as_ref()),
+        )
     }
 
     async fn reload(&self) -> Reply {
@@ -161,22 +161,4 @@ impl Admin {
         }
         done(json!({"flushed": flushed}))
     }
-}
-
-fn bears(request: &Request, token: &str) -> bool {
-    let credentials = request.fields.named("authorization").unwrap_or_default();
-    credentials
-        .split_at_checked("bearer ".len())
-        .is_some_and(|(scheme, given)| {
-            // Digests are compared, so that not even the token's length shows in the time taken.
-            let [given, token] = [given.trim_ascii(), token.as_bytes()].map(openssl::sha::sha256);
-            scheme.eq_ignore_ascii_case(b"bearer ") && bool::from(given.ct_eq(&token))
-        })
-}
-
-fn is_from_another_site(request: &Request) -> bool {
-    request.fields.named("origin").is_some_and(|origin| {
-        let authority = origin.rsplit(|&b| b == b'/').next().unwrap_or_default();
-        !authority.eq_ignore_ascii_case(request.authority())
-    })
 }

@@ -6,22 +6,27 @@ use bytes::Bytes;
 use serde::Serialize;
 
 use super::caches::Cache;
+use super::reason::reason;
 use super::{Admin, Reloads};
+use crate::config::AffinityMode;
 use crate::routing::Snapshot;
 use crate::store;
 use crate::telemetry::{CacheReading, TrafficReading, ratio};
 use crate::upstream::health::HealthReading;
-use crate::upstream::{BackendReading, Member, Pool, Standing};
+use crate::upstream::{BackendReading, Member, Order, Pool, Standing};
 
 #[derive(Serialize)]
 struct Stats<'a> {
     version: &'static str,
     uptime_seconds: u64,
+    uptime_ms: u64,
     connections: u32,
     totals: Totals,
+    latency: Vec<Bucket>,
     lanes: BTreeMap<&'static str, u64>,
     failures: BTreeMap<&'static str, u64>,
     caches: BTreeMap<&'static str, CacheReading>,
+    response_cache_bytes: u64,
     store: store::Status,
     reloads: Reloads,
     pools: BTreeMap<&'a str, PoolStats<'a>>,
@@ -35,12 +40,20 @@ struct Totals {
     mean_latency_ms: f64,
 }
 
+/// How many requests took no longer than this.
+#[derive(Serialize)]
+struct Bucket {
+    le_ms: f64,
+    requests: u64,
+}
+
 #[derive(Serialize)]
 struct PoolStats<'a> {
     #[serde(flatten)]
     totals: Totals,
     retries: u64,
     queued: usize,
+    affinity: Option<&'static str>,
     backends: Vec<BackendStats<'a>>,
 }
 
@@ -49,6 +62,8 @@ struct BackendStats<'a> {
     name: &'a str,
     address: String,
     state: Standing,
+    reason: Option<String>,
+    order: Order,
     weight: u32,
     backup: bool,
     #[serde(flatten)]
@@ -70,11 +85,14 @@ pub fn page(admin: &Admin, snapshot: &Snapshot) -> Bytes {
         pools: pools.collect(),
         version: env!("CARGO_PKG_VERSION"),
         uptime_seconds: admin.started.elapsed().as_secs(),
+        uptime_ms: admin.uptime_ms(),
         connections: tally.open.get(),
         totals: Totals::new(&all),
+        latency: all.histogram().map(Bucket::new).collect(),
         lanes: tally.by_lane().collect(),
         failures: tally.by_failure().collect(),
         caches: caches.into(),
+        response_cache_bytes: admin.proxy.cache.bytes() as u64,
         store: admin.pins.store.status(),
         reloads: admin.reloads.lock().clone(),
     };
@@ -96,27 +114,47 @@ impl Totals {
     }
 }
 
+impl Bucket {
+    fn new((seconds, requests): (f64, u64)) -> Self {
+        Self {
+            le_ms: seconds * 1e3,
+            requests,
+        }
+    }
+}
+
 impl<'a> PoolStats<'a> {
     fn new(pool: &'a Pool, traffic: &TrafficReading) -> Self {
+        let backend = |member| BackendStats::new(pool, member);
+        let affinity = pool.settings.affinity.as_ref();
         Self {
             totals: Totals::new(traffic),
             retries: pool.retries(),
             queued: pool.queued(),
-            backends: pool.members.iter().map(BackendStats::new).collect(),
+            affinity: affinity.map(|affinity| match affinity.mode {
+                AffinityMode::Cookie { .. } => "cookie",
+                AffinityMode::Learn(_) => "learn",
+                AffinityMode::Assign(_) => "assign",
+                AffinityMode::Mcp => "mcp",
+            }),
+            backends: pool.members.iter().map(backend).collect(),
         }
     }
 }
 
 impl<'a> BackendStats<'a> {
-    fn new(member: &'a Member) -> Self {
+    fn new(pool: &Pool, member: &'a Member) -> Self {
+        let (state, health) = (member.standing(), member.health.read());
         Self {
             name: member.name(),
             address: member.endpoint.to_string(),
-            state: member.standing(),
+            state,
+            reason: reason(state, &health, &member.settings, pool.settings.eject),
+            order: member.order(),
             weight: member.settings.weight.get(),
             backup: member.settings.backup,
             traffic: member.read(),
-            health: member.health.read(),
+            health,
         }
     }
 }

@@ -60,6 +60,10 @@ impl Member {
             .map_or(name, |(configured, _)| configured)
     }
 
+    pub fn order(&self) -> Order {
+        self.state.order.load()
+    }
+
     pub fn standing(&self) -> Standing {
         match self.state.order.load() {
             Order::Disable => Standing::Disabled,

@@ -9,6 +9,7 @@ mod backends;
 mod caches;
 mod cli;
 mod clients;
+mod demo;
 mod dns;
 mod exhaustion;
 mod failures;

@@ -44,7 +44,7 @@ impl Cirque {
     }
 
     pub fn admin(&self) -> Client {
-        Client::to(self.admin.expect("an admin API"))
+        Client::to(self.admin.expect("an admin API")).naming("localhost")
     }
 
     pub fn get(&self, target: &str) -> Call {

@@ -21,6 +21,7 @@ use super::{Body, Reply, full, patiently};
 #[derive(Clone)]
 pub struct Client {
     pub address: SocketAddr,
+    host: &'static str,
     connection: Arc<Mutex<Option<Sender>>>,
 }
 
@@ -65,8 +66,14 @@ impl Client {
         let connection = Arc::default();
         Self {
             address,
+            host: "cirque.test",
             connection,
         }
+    }
+
+    /// Sends this as the Host of every request.
+    pub fn naming(self, host: &'static str) -> Self {
+        Self { host, ..self }
     }
 
     pub async fn http1_over(address: SocketAddr, transport: impl Transport) -> Self {
@@ -87,7 +94,7 @@ impl Client {
 
     pub fn request(&self, method: Method, target: &str) -> Call {
         let request = Request::builder().method(method).uri(target);
-        let request = request.header("host", "cirque.test").body(full(""));
+        let request = request.header("host", self.host).body(full(""));
         Call {
             client: self.clone(),
             request: request.unwrap(),

@@ -1,0 +1,119 @@
+// The admin API, and the shape of what it answers.
+
+/**
+ * @typedef {"up" | "draining" | "ejected" | "down" | "disabled"} State
+ * @typedef {"enable" | "drain" | "disable"} Order
+ *
+ * @typedef {object} Backend
+ * @property {string} name
+ * @property {string} address
+ * @property {State} state
+ * @property {string | null} reason
+ * @property {Order} order
+ * @property {number} weight
+ * @property {boolean} backup
+ * @property {number} requests
+ * @property {number} failures
+ * @property {number} in_flight
+ * @property {number} mean_latency_ms
+ *
+ * @typedef {object} Totals
+ * @property {number} requests
+ * @property {number} errors
+ *
+ * @typedef {Totals & {queued: number, affinity: string | null, backends: Backend[]}} Pool
+ *
+ * @typedef {object} Store
+ * @property {string} kind
+ * @property {boolean} up
+ * @property {string | null} last_error
+ * @property {number} pins
+ * @property {number} queued_writes
+ * @property {number} dropped_writes
+ * @property {string | null} [role]
+ * @property {string | null} [leader]
+ *
+ * @typedef {{le_ms: number, requests: number}} Bucket
+ * @typedef {{hits: number, misses: number, size: number, hit_rate: number}} Cache
+ *
+ * @typedef {object} Stats
+ * @property {string} version
+ * @property {number} uptime_ms
+ * @property {number} connections
+ * @property {Totals} totals
+ * @property {Bucket[]} latency
+ * @property {Record<string, number>} failures
+ * @property {Record<string, Cache>} caches
+ * @property {number} response_cache_bytes
+ * @property {Store} store
+ * @property {{succeeded: number, failed: number, error: string | null, at_uptime_ms: number | null}} reloads
+ * @property {Record<string, Pool>} pools
+ */
+
+/** A late reading is soon replaced by the next. What an operator asks for is worth a longer wait. */
+const PATIENCE_MS = { reading: 5000, asked: 30_000 };
+const TOKEN = "cirque-token";
+
+/** An answer other than success, as against no answer. */
+export class Refusal extends Error {
+  /** @param {number} status @param {string} cause */
+  constructor(status, cause) {
+    super(cause);
+    this.status = status;
+  }
+}
+
+/** Runs `use` on the tab's storage, which a browser may forbid. @param {(storage: Storage) => unknown} use */
+function stored(use) {
+  try {
+    return use(sessionStorage);
+  } catch {
+    return null;
+  }
+}
+
+let token = String(stored((storage) => storage.getItem(TOKEN)) ?? "");
+
+export const hasToken = () => token !== "";
+
+/** @param {string} value Empty to forget it. */
+export function setToken(value) {
+  token = value;
+  stored((storage) => storage.setItem(TOKEN, value));
+}
+
+/**
+ * Targets are relative, so that a proxy in front may serve all this under a prefix.
+ * @param {string} method @param {string[]} path @param {string} query
+ * @returns {Promise<unknown>}
+ */
+async function ask(method, path, query = "", patience = PATIENCE_MS.asked) {
+  const response = await fetch(path.map(encodeURIComponent).join("/") + query, {
+    method,
+    headers: token ? { Authorization: `Bearer ${token}` } : {},
+    signal: AbortSignal.timeout(patience),
+  });
+  if (response.ok) return response.json();
+  const body = await response.json().catch(() => null);
+  throw new Refusal(response.status, body?.error ?? `the answer was ${response.status}`);
+}
+
+export const readStats = () => /** @type {Promise<Stats>} */ (ask("GET", ["stats"], "", PATIENCE_MS.reading));
+
+/** @param {string} pool @param {string} backend @param {Order} order */
+export const giveOrder = (pool, backend, order) =>
+  /** @type {Promise<{state: State}>} */ (ask("POST", ["pools", pool, "backends", backend, order]));
+
+/** @param {string} kind @param {string} value */
+export const purge = (kind, value) =>
+  /** @type {Promise<{purged: number, shared: boolean}>} */ (
+    ask("POST", ["cache", "purge"], `?${kind}=${encodeURIComponent(value)}`)
+  );
+
+/** @param {string} pool @param {string} id */
+export const lookUp = (pool, id) => /** @type {Promise<{backend: string}>} */ (ask("GET", ["pools", pool, "sessions", id]));
+
+/** What to tell the operator of a call that failed. @param {unknown} failure */
+export function explain(failure) {
+  return failure instanceof Refusal ? failure.message : "the balancer did not answer";
+}

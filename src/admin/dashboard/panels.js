@@ -1,0 +1,114 @@
+// The verdict, the caches, the store, the last reload and the failures.
+
+import { STATES, takesRequests } from "./backend.js";
+import { fill, make, part, write } from "./dom.js";
+import { bytes, count, counted, percent, span, UNKNOWN } from "./format.js";
+
+/** @import { Stats } from "./api.js" */
+/** @import { Tone } from "./dom.js" */
+
+/** @type {Record<string, string>} */
+const STORES = {
+  memory: "In this process",
+  redis: "Redis",
+  sentinel: "Redis with Sentinel",
+  cluster: "Redis Cluster",
+  peers: "Peers",
+};
+const POOLS_NAMED = 3;
+
+/** What matters most, in one line. @param {Stats} stats @returns {{text: string, tone: Tone}} */
+export function verdict({ pools, store, reloads }) {
+  const backends = Object.values(pools).flatMap((pool) => pool.backends);
+  const out = Object.entries(pools).flatMap(([name, pool]) => (pool.backends.some(takesRequests) ? [] : name));
+  const states = STATES.flatMap((state) => {
+    const number = backends.filter((backend) => backend.state === state).length;
+    return number > 0 && state !== "up" ? `${counted(number, "backend")} ${state}` : [];
+  });
+  const problems = [
+    out.length > 0 && `No backend serves ${out.length > POOLS_NAMED ? counted(out.length, "pool") : out.join(", ")}`,
+    !store.up && "The store is down",
+    reloads.error !== null && "The last reload failed",
+    ...states,
+  ].filter(Boolean);
+  if (problems.length > 0) return { text: problems.join(" · "), tone: out.length > 0 || !store.up ? "bad" : "warn" };
+  const text = ["Running, with no backends", "The backend is up"][backends.length];
+  return { text: text ?? `All ${count(backends.length)} backends are up`, tone: "good" };
+}
+
+/** @param {string} title @param {string} state @param {Tone} tone */
+function heading(title, state, tone) {
+  const badge = make("span", "state");
+  write(badge, state, tone);
+  return make("div", "toolbar", make("h2", "", title), badge);
+}
+
+/** Leaves out what has no value. @param {[string, string | number | null | undefined][]} pairs */
+function facts(pairs) {
+  const entries = pairs.flatMap(([name, value]) =>
+    value ? [make("dt", "", name), make("dd", "", typeof value === "number" ? count(value) : value)] : [],
+  );
+  return make("dl", "", ...entries);
+}
+
+/** @param {Stats} stats */
+function showCaches({ caches, response_cache_bytes }) {
+  const rows = Object.entries(caches).map(([name, { hits, misses, size, hit_rate }]) => {
+    const meter = Object.assign(make("meter", ""), { value: Number(hit_rate.toFixed(2)), ariaHidden: "true" });
+    return make(
+      "tr",
+      "",
+      Object.assign(make("th", "", name), { scope: "row" }),
+      make("td", "bar", meter),
+      make("td", "number", hits + misses > 0 ? percent(hit_rate) : UNKNOWN),
+      make("td", "number", count(size)),
+    );
+  });
+  fill(part("#caches"), rows);
+  write(part("#cache-bytes"), `Responses take up ${bytes(response_cache_bytes)}.`);
+}
+
+/** @param {Stats} stats */
+function showStore({ store }) {
+  fill(part("#store"), [
+    heading("Store", store.up ? "up" : "down", store.up ? "good" : "bad"),
+    facts([
+      ["Kind", STORES[store.kind] ?? store.kind],
+      ["Role", store.role],
+      ["Leader", store.leader],
+      ["Pins held here", count(store.pins)],
+      ["Writes waiting", store.queued_writes],
+      ["Writes dropped", store.dropped_writes],
+      [store.up ? "Earlier error" : "Error", store.last_error],
+    ]),
+  ]);
+}
+
+/** @param {Stats} stats */
+function showReload({ reloads: { succeeded, failed, error, at_uptime_ms }, uptime_ms }) {
+  if (at_uptime_ms === null) return fill(part("#reload"), [heading("Last reload", "none yet", "idle")]);
+  const age = span(uptime_ms - at_uptime_ms);
+  const tally = make("p", "quiet", `${age} ago. In all, ${count(succeeded)} succeeded and ${count(failed)} failed.`);
+  if (error === null) return fill(part("#reload"), [heading("Last reload", "succeeded", "good"), tally]);
+  fill(part("#reload"), [
+    heading("Last reload", "failed", "bad"),
+    Object.assign(make("pre", "", error), { tabIndex: 0 }),
+    make("p", "", "The config from before is still in service."),
+    tally,
+  ]);
+}
+
+/** @param {Stats} stats */
+function showFailures({ failures }) {
+  const seen = Object.entries(failures).filter(([, number]) => number > 0);
+  const total = seen.reduce((sum, [, number]) => sum + number, 0);
+  const title = heading("Requests ended by Cirque", total > 0 ? count(total) : "none", "idle");
+  fill(part("#failures"), [title, facts(seen.sort((a, b) => b[1] - a[1]))]);
+}
+
+/** @param {Stats} stats */
+export function showPanels(stats) {
+  const { version, uptime_ms, connections } = stats;
+  write(part("#process"), `${version} · up ${span(uptime_ms)} · ${counted(connections, "connection")}`);
+  for (const show of [showCaches, showStore, showReload, showFailures]) show(stats);
+}

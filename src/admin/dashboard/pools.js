@@ -1,0 +1,129 @@
+// The pools and their backends: filtered, problems first, and a screenful at a time.
+
+import { BackendRow, STATES, takesRequests } from "./backend.js";
+import { copyOf, find, List, make, part, write } from "./dom.js";
+import { count, counted, rounded } from "./format.js";
+
+/** @import { Backend, Pool, Stats } from "./api.js" */
+/** @import { History } from "./history.js" */
+
+const AT_FIRST = 10;
+const MORE = 100;
+/** For this long after the pointer moves over the rows, none slips from under it. */
+const HOLD_MS = 3000;
+
+const filter = find("#filter", HTMLInputElement);
+const onlyProblems = find("#only-problems", HTMLInputElement);
+
+let heldUntil = 0;
+let redraw = () => {};
+
+function rearrange() {
+  heldUntil = 0;
+  redraw();
+}
+
+/** A button that lengthens a list. */
+class More {
+  limit = AT_FIRST;
+
+  /** @param {HTMLElement} button @param {string} noun */
+  constructor(button, noun) {
+    this.button = button;
+    this.noun = noun;
+    button.addEventListener("click", () => {
+      this.limit += MORE;
+      rearrange();
+    });
+  }
+
+  /** @param {number} left How many are not shown. */
+  offer(left) {
+    this.button.hidden = left <= 0;
+    const more = counted(Math.min(left, MORE), `more ${this.noun}`);
+    write(this.button, left > MORE ? `Show ${more}, of ${count(left)}` : `Show ${more}`);
+  }
+}
+
+class PoolView {
+  element = make("section", "pool", copyOf("pool"));
+  #more = new More(part(".more", this.element), "backend");
+
+  /** @param {string} name */
+  constructor(name) {
+    this.name = name;
+    this.rows = new List(part("tbody", this.element), (backend) => new BackendRow(name, backend));
+    write(part("h3", this.element), name);
+    part("table", this.element).setAttribute("aria-label", `Backends of ${name}`);
+  }
+
+  /** @param {Pool} pool @param {Backend[]} matches @param {History} history @param {boolean} hold */
+  update(pool, matches, history, hold) {
+    const { backends, affinity, queued } = pool;
+    const up = backends.filter(({ state }) => state === "up").length;
+    const serving = backends.filter(takesRequests).length;
+    const tone = serving === 0 ? "bad" : up < backends.length ? "warn" : "good";
+    write(part(".standing", this.element), `${count(up)} of ${count(backends.length)} up`, tone);
+
+    const rate = history.rate(pool.requests, this.name);
+    const facts = [
+      affinity && `affinity: ${affinity}`,
+      rate !== null && `${rounded(rate)} requests/s`,
+      queued > 0 && `${count(queued)} queued`,
+    ];
+    write(part(".facts", this.element), facts.filter(Boolean).join(" · "));
+
+    const shown = this.rows.show(hold ? backends : matches, this.#more.limit, hold);
+    for (const [row, backend] of shown) {
+      row.update(backend, history.rate(backend.requests, this.name, backend.name), serving);
+    }
+    this.#more.offer(matches.length - shown.length);
+  }
+}
+
+const pools = new List(part("#pools"), (name) => new PoolView(name));
+const morePools = new More(part("#more-pools"), "pool");
+
+/** Lower is worse. One that is up with a reason has begun to fail its probes. @param {Backend} backend */
+const rank = ({ state, reason }) => STATES.indexOf(state) + (reason === null ? 1 : 0);
+const SOUND = STATES.length;
+
+/** @param {string} name @param {Pool} pool @param {string[]} words */
+function select(name, pool, words) {
+  const wanted = (/** @type {Backend} */ backend) => {
+    const text = `${name} ${backend.name} ${backend.address} ${backend.state} ${backend.reason ?? ""}`.toLowerCase();
+    return words.every((word) => text.includes(word)) && !(onlyProblems.checked && rank(backend) === SOUND);
+  };
+  const matches = pool.backends.filter(wanted).sort((a, b) => rank(a) - rank(b));
+  const out = !pool.backends.some(takesRequests);
+  // A pool whose host names have no addresses has no backend to match, and is a problem itself.
+  const empty = pool.backends.length === 0 && words.every((word) => name.toLowerCase().includes(word));
+  const [worst] = matches;
+  return { name, pool, matches, wanted: empty || worst !== undefined, rank: worst && !out ? rank(worst) : -1 };
+}
+
+/** @param {Stats} stats @param {History} history */
+export function showPools(stats, history) {
+  redraw = () => showPools(stats, history);
+  const hold = performance.now() < heldUntil;
+  const words = filter.value.toLowerCase().split(/\s+/);
+  const all = Object.entries(stats.pools).map(([name, pool]) => select(name, pool, words));
+  const wanted = all.filter((each) => each.wanted).sort((a, b) => a.rank - b.rank);
+  const shown = pools.show(hold ? all : wanted, morePools.limit, hold);
+  for (const [view, { pool, matches }] of shown) view.update(pool, matches, history, hold);
+  morePools.offer(wanted.length - shown.length);
+  const none = all.length === 0 ? "There are no pools." : "No backend matches.";
+  write(part("#no-backends"), shown.length === 0 ? none : "");
+}
+
+filter.addEventListener("input", rearrange);
+onlyProblems.addEventListener("change", rearrange);
+part("#pools").addEventListener("pointermove", () => {
+  heldUntil = performance.now() + HOLD_MS;
+});
+addEventListener("keydown", (event) => {
+  const typing = event.target instanceof HTMLInputElement && event.target.type !== "checkbox";
+  if (event.key !== "/" || typing || event.ctrlKey || event.metaKey) return;
+  event.preventDefault();
+  filter.focus();
+});
