@@ -40,7 +40,7 @@ lint-scripts: ## Run only ShellCheck, Ruff and mypy
 
 lint-dashboard: ## Run only Biome and TypeScript
 	@scripts/setup.sh script-lint
-	$(NODE_BIN)/biome ci --error-on-warnings --config-path tests/dashboard src/admin/dashboard tests/dashboard
+	$(NODE_BIN)/biome ci --error-on-warnings
 	$(NODE_BIN)/tsc --project tests/dashboard/tsconfig.page.json
 	$(NODE_BIN)/tsc --project tests/dashboard/tsconfig.json
 

@@ -37,8 +37,14 @@ test("a restart or a lost connection leaves a gap, and no spike", () => {
   add(60, 9000);
   add(61, 9007);
 
-  assert.deepEqual(history.points.map(({ rate }) => rate), [7, 7, 7, 7]);
-  assert.deepEqual(history.points.map(({ joined }) => joined), [false, true, false, false]);
+  assert.deepEqual(
+    history.points.map(({ rate }) => rate),
+    [7, 7, 7, 7],
+  );
+  assert.deepEqual(
+    history.points.map(({ joined }) => joined),
+    [false, true, false, false],
+  );
 });
 
 test("old points are dropped", () => {

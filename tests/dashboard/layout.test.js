@@ -7,7 +7,9 @@ import { PROBED_ONCE, scenario, shows } from "./setting.js";
 function leastContrast() {
   const luminance = (/** @type {string} */ colour) => {
     const channels = (colour.match(/[\d.]+/g) ?? []).map((value) => Number(value) / 255);
-    const [red = 0, green = 0, blue = 0] = channels.map((c) => (c <= 0.04045 ? c / 12.92 : ((c + 0.055) / 1.055) ** 2.4));
+    const [red = 0, green = 0, blue = 0] = channels.map((c) =>
+      c <= 0.04045 ? c / 12.92 : ((c + 0.055) / 1.055) ** 2.4,
+    );
     return 0.2126 * red + 0.7152 * green + 0.0722 * blue;
   };
   /** @param {Element} element @returns {string} */

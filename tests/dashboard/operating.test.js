@@ -91,7 +91,10 @@ scenario("a session is looked up", async (setting) => {
   const [a, b] = [await setting.origin("a"), await setting.origin("b")];
   const pool = { backends: [a.backend, b.backend], health: PROBED_ONCE };
   const sticky = { ...pool, affinity: { mode: "assign", query: "id" } };
-  const cirque = await setting.cirque({ pools: { plain: pool, other: sticky, web: sticky }, routes: [{ pool: "web" }] });
+  const cirque = await setting.cirque({
+    pools: { plain: pool, other: sticky, web: sticky },
+    routes: [{ pool: "web" }],
+  });
   const page = await setting.open(cirque.admin);
   const id = "a/b?c#d%=";
   const { text: home } = await cirque.get(`/?id=${encodeURIComponent(id)}`);

@@ -93,7 +93,10 @@ class Setting {
     this.stops.push(stop);
     let output = "";
     for (const stream of [child.stdout, child.stderr]) stream.on("data", (bytes) => (output += bytes));
-    await eventually(() => output.includes(ready) || child.exitCode !== null, () => output);
+    await eventually(
+      () => output.includes(ready) || child.exitCode !== null,
+      () => output,
+    );
     assert.equal(child.exitCode, null, output);
     return { child, stop, output };
   }
@@ -107,7 +110,9 @@ class Setting {
     };
     rewrite({});
     const { child, stop, output } = await this.run(BINARY, ["run", "-c", "cirque.yaml"], "ready: pid");
-    const [front, admin] = [/listening on (\S+)/, /admin API on (\S+)/].map((line) => `http://${output.match(line)?.[1]}`);
+    const [front, admin] = [/listening on (\S+)/, /admin API on (\S+)/].map(
+      (line) => `http://${output.match(line)?.[1]}`,
+    );
     return {
       child,
       stop,
@@ -136,7 +141,8 @@ class Setting {
     page.on("pageerror", (error) => this.faults.push(String(error)));
     page.on("console", (message) => {
       // Refusals and lost connections are logged too, and scenarios cause them on purpose.
-      const expected = message.text().startsWith("Failed to load resource") && !message.location().url.includes("/dashboard/");
+      const expected =
+        message.text().startsWith("Failed to load resource") && !message.location().url.includes("/dashboard/");
       if (message.type() === "error" && !expected) this.faults.push(message.text());
     });
     page.on("request", (request) => {

@@ -71,7 +71,10 @@ scenario("the last reload is shown, and text from the config stays text", async 
   await shows(page.locator("h3"), /^other$/);
 
   // Were the page ever to try, the browser would not let it.
-  await assert.rejects(page.evaluate((text) => document.body.insertAdjacentHTML("beforeend", text), markup), /TrustedHTML/);
+  await assert.rejects(
+    page.evaluate((text) => document.body.insertAdjacentHTML("beforeend", text), markup),
+    /TrustedHTML/,
+  );
   await eventually(() => setting.faults.length > 0);
   assert.match(String(setting.faults.pop()), /TrustedHTML/);
 });

@@ -111,7 +111,8 @@ export const purge = (kind, value) =>
   );
 
 /** @param {string} pool @param {string} id */
-export const lookUp = (pool, id) => /** @type {Promise<{backend: string}>} */ (ask("GET", ["pools", pool, "sessions", id]));
+export const lookUp = (pool, id) =>
+  /** @type {Promise<{backend: string}>} */ (ask("GET", ["pools", pool, "sessions", id]));
 
 /** What to tell the operator of a call that failed. @param {unknown} failure */
 export function explain(failure) {

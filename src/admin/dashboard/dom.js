@@ -80,7 +80,10 @@ export class List {
     /** @type {[View, Item][]} */
     const pairs = shown.map((item) => [this.#views.get(item.name) ?? this.create(item.name), item]);
     this.#views = new Map(pairs.map(([view, item]) => [item.name, view]));
-    arrange(this.parent, pairs.map(([view]) => view.element));
+    arrange(
+      this.parent,
+      pairs.map(([view]) => view.element),
+    );
     return pairs;
   }
 }

@@ -53,7 +53,10 @@ showExample();
 export function offerPools({ pools }) {
   const names = Object.keys(pools).filter((name) => pools[name]?.affinity);
   const chosen = sessionPool.value;
-  fill(sessionPool, names.map((name) => new Option(name)));
+  fill(
+    sessionPool,
+    names.map((name) => new Option(name)),
+  );
   if (names.includes(chosen) && sessionPool.value !== chosen) sessionPool.value = chosen;
   part("#session-fields").hidden = names.length === 0;
   part("#no-affinity").hidden = names.length > 0;
