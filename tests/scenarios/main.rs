@@ -10,6 +10,7 @@ mod caches;
 mod cli;
 mod clients;
 mod commands;
+mod demo;
 mod dns;
 mod exhaustion;
 mod failures;
