@@ -23,6 +23,7 @@ test: ## Run every test
 	cargo test --locked --features peers
 	node --test tests/dashboard/*.test.js
 	$(MAKE) drill-short
+	cargo test --locked --lib config::tests::peers
 
 package: ## Build a .deb in target/deb; BINARY=PATH packs that binary instead of building one
 	@scripts/setup.sh build package
@@ -38,6 +39,7 @@ lint-rust: ## Run only rustfmt and Clippy
 	@scripts/setup.sh build rust-lint
 	cargo fmt --check
 	rustfmt --check --edition 2024 fuzz/fuzz_targets/*.rs
+	cargo clippy --locked --all-targets --features peers -- -D warnings
 	cargo clippy --locked --all-targets -- -D warnings
 
 lint-scripts: ## Run only ShellCheck, Ruff and mypy
@@ -85,7 +87,7 @@ drill: ## Break a fleet under load for 5 minutes; ARGS=--help lists the options
 
 drill-short: ## Run only the 20-second drill, and the tests that show it can fail
 	@scripts/setup.sh build drill
-	cargo build --locked
+	cargo test --locked --features peers --no-run
 	PYTHONPATH=scripts python3 -m drill --cirque target/debug/cirque --seconds 20 --seed 1 $(ARGS)
 	PYTHONPATH=scripts python3 -m unittest discover -s scripts/drill/tests -t scripts
 

@@ -58,3 +58,8 @@ mod fuzz;
 mod hex;
 
 mod worker;
+
+/// So that the page's example is tested.
+#[cfg(doctest)]
+#[doc = include_str!("../docs/library.md")]
+struct Manual;

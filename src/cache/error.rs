@@ -9,8 +9,8 @@ pub enum Error {
     /// The store's settings, or a cache's, cannot be used.
     #[error("{0}")]
     Settings(String),
-    /// The key is over 1 KiB, or the encoded value over 1 MiB.
-    #[error("the key is over 1 KiB, or the value over 1 MiB")]
+    /// The key is over 1 KiB, or the encoded value over 256 KiB.
+    #[error("the key is over 1 KiB, or the value over 256 KiB")]
     TooLarge,
     /// The value cannot be written as JSON, or what is stored is not of the cache's type.
     #[error("the value does not fit the cache's type: {0}")]

@@ -14,7 +14,8 @@ use super::{Change, Error, Store};
 use crate::config;
 use crate::store::Entry;
 
-const LARGEST_VALUE: usize = 1 << 20;
+/// The same for every store, and within what peers can replicate.
+const LARGEST_VALUE: usize = 256 * 1024;
 
 /// Who has a write before [`Cache::insert`] returns.
 ///

@@ -114,7 +114,7 @@ fn positions_in(range: &[u8]) -> Option<Vec<u8>> {
         (first, "") => number(first)?..=u64::MAX,
         (first, last) => number(first)?..=number(last)?,
     };
-    let positions = (0..LENGTH).filter(|&at| wanted.contains(&at.into()));
+    let positions = (0..LENGTH).filter(|&at| wanted.contains(&u64::from(at)));
     (!wanted.is_empty()).then(|| positions.collect())
 }
 

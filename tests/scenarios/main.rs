@@ -22,6 +22,8 @@ mod library;
 mod limits;
 mod manual;
 mod monitoring;
+#[cfg(feature = "peers")]
+mod peers;
 mod protocol;
 mod reload;
 mod route_options;

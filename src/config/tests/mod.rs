@@ -5,6 +5,7 @@ mod environment;
 mod files;
 mod keys;
 mod paths;
+mod peers;
 mod properties;
 mod refusals;
 mod sessions;

@@ -114,8 +114,8 @@ async fn connect(
     let address = second_address(&settings.nodes[leader]);
     let verify = settings.tls.as_ref().is_some_and(|tls| tls.verify);
     let (tls, secret) = (settings.tls.is_some(), Secrets::of(settings)?.requests);
-    // The last argument says to take this node for the leader, without asking round.
-    let connecting = Client::remote(vec![address], tls, !verify, secret, true);
+    // `true` says to take this node for the leader, without asking round.
+    let connecting = Client::remote(vec![address], tls, !verify, secret, true, None);
     let (connected, client) = oneshot::channel();
     let run = move || {
         let runtime = Builder::new_current_thread().enable_all().build()?;

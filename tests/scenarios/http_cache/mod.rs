@@ -7,7 +7,7 @@ mod operating;
 mod privacy;
 mod purge;
 mod selection;
-mod setting;
+pub mod setting;
 mod stale;
 mod validation;
 mod vary;

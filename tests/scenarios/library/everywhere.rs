@@ -22,6 +22,19 @@ async fn over_redis() {
     everything(&join_all([(); 3].map(|()| node_on(&redis, "20s"))).await).await;
 }
 
+#[cfg(feature = "peers")]
+#[tokio::test]
+async fn among_peers() {
+    let quorum = crate::harness::peers::Quorum::of(3);
+    let open = async |node| Store::open(&quorum.store(node, "timeout: 20s")).await;
+    everything(
+        &futures::future::try_join_all((0..3).map(open))
+            .await
+            .unwrap(),
+    )
+    .await;
+}
+
 async fn everything(nodes: &[Store]) {
     let seen = patiently(example::tour(nodes)).await.unwrap();
     assert_eq!(
@@ -91,7 +104,7 @@ async fn any_text_is_a_key_and_a_wrong_type_is_an_error(nodes: &[Store]) {
         hears_of(&mut changes, key).await;
         assert!(matches!(baskets.get(key).await, Err(Error::Encoding(_))));
     }
-    let largest = "v".repeat((1 << 20) - 2);
+    let largest = "v".repeat(256 * 1024 - 2);
     words.put("large", &largest).await.unwrap();
     words.clear_local();
     assert!(words.get("large").await == Ok(Some(largest.clone())));

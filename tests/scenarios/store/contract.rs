@@ -37,6 +37,38 @@ async fn on_a_cluster() {
     two_clients_honour_the_contract(Replica::on_cluster(&cluster)).await;
 }
 
+/// Three of the five nodes are the real binary, and one of those leads.
+#[cfg(feature = "peers")]
+#[tokio::test]
+async fn among_peers() {
+    use cirque::store::{Access, PeerStore};
+
+    use crate::harness::peers::Quorum;
+    use crate::harness::{Config, Lane, Origin};
+
+    let (quorum, origin) = (Quorum::of(5), Origin::start("a"));
+    let config = Config::of(Lane::Express, [&origin]);
+    let _processes: [_; 3] = quorum.replicas(&config, "timeout: 20s").await;
+    let join = async |node| {
+        let settings = cirque::config::Store::parse(&quorum.store(node, "timeout: 20s")).unwrap();
+        let store = PeerStore::open(
+            &settings.peers.unwrap(),
+            settings.capacity,
+            settings.timeout,
+        );
+        let store = Arc::new(store.unwrap());
+        until("the node has joined", async || {
+            store.check(Access::Write).await.is_ok()
+        })
+        .await;
+        store
+    };
+    let (store, other) = (join(3).await, join(4).await);
+
+    honours_the_contract(store, other.clone()).await;
+    other.close().await.unwrap();
+}
+
 #[tokio::test]
 async fn behind_a_local_tier() {
     let redis = Redis::start().await;

@@ -1,12 +1,12 @@
 //! A cluster of three primaries.
 
-use super::port::Port;
 use super::{Redis, until};
+use crate::harness::LowPort;
 
 pub struct Cluster {
     /// The primaries, in the order of their slots, and then any replicas.
     pub nodes: Vec<Redis>,
-    bus_ports: Vec<Port>,
+    bus_ports: Vec<LowPort>,
 }
 
 impl Cluster {
@@ -49,7 +49,7 @@ impl Cluster {
     }
 
     async fn add_node(&mut self, slots: Option<&str>) {
-        let bus = Port::reserve();
+        let bus = LowPort::reserve();
         let settings = format!(
             "cluster-enabled yes\ncluster-port {}\ncluster-node-timeout 2000",
             bus.number

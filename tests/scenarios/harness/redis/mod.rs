@@ -2,7 +2,6 @@
 
 mod certificates;
 mod cluster;
-mod port;
 mod sentinel;
 mod server;
 

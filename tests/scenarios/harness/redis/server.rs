@@ -8,12 +8,12 @@ use nix::unistd::Pid;
 use redis::{FromRedisValue, RedisResult};
 use tempfile::TempDir;
 
-use super::port::Port;
 use super::{Certificates, until};
+use crate::harness::LowPort;
 
 pub struct Redis {
     process: Option<Child>,
-    port: Port,
+    port: LowPort,
     directory: TempDir,
     settings: String,
     mode: Mode,
@@ -58,7 +58,7 @@ impl Redis {
     pub(super) async fn launch(mode: Mode, settings: &str) -> Self {
         let mut redis = Self {
             process: None,
-            port: Port::reserve(),
+            port: LowPort::reserve(),
             directory: TempDir::new().unwrap(),
             settings: settings.into(),
             mode,

@@ -1,0 +1,19 @@
+//! `store.peers`: replicas that share state with no Redis.
+
+mod failures;
+mod joining;
+mod sharing;
+
+mod setting {
+    pub use crate::harness::peers::*;
+    pub use crate::http_cache::setting::*;
+
+    /// Nothing is queued or written back, so a 200 is an acknowledgement.
+    pub const REFUSING: &str = "timeout: 2s, on_outage: refuse";
+
+    pub fn learning(lane: Lane, apps: &[Origin]) -> Config {
+        let config = Config::of(lane, apps).affinity(LEARN);
+        let config = config.top("caches: {stats: {enabled: false}}");
+        config.top("access_log: {to: none}")
+    }
+}
