@@ -39,6 +39,13 @@ fn summary(stats: &Stats) -> String {
         let state = if store.up { "up" } else { "down" };
         let line = format!("{kind}, {state}, pins {pins}, queued writes {queued}");
         rows.push(vec!["store".into(), line]);
+        if kind == "peers" {
+            let (role, leader) = (&store.role, store.leader.as_deref().unwrap_or("unknown"));
+            rows.push(vec![
+                "peers".into(),
+                format!("{role}, the leader is {leader}"),
+            ]);
+        }
     }
     let line = format!("succeeded {}, failed {}", reloads.succeeded, reloads.failed);
     rows.push(vec!["reloads".into(), line]);
@@ -69,7 +76,7 @@ fn backend(backend: &Backend) -> Vec<String> {
     let notes = [
         (backend.address != backend.name).then_some(&*backend.address),
         backend.backup.then_some("backup"),
-        backend.health.error.as_deref(),
+        backend.reason.as_deref(),
     ];
     vec![
         backend.name.clone(),

@@ -54,13 +54,7 @@ pub struct Backend {
     pub failures: u64,
     pub in_flight: u64,
     pub mean_latency_ms: f64,
-    pub health: Health,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(default)]
-pub struct Health {
-    pub error: Option<String>,
+    pub reason: Option<String>,
 }
 
 #[derive(Default, Deserialize)]
@@ -81,6 +75,8 @@ pub struct Store {
     pub last_error: Option<String>,
     pub pins: u64,
     pub queued_writes: u64,
+    pub role: String,
+    pub leader: Option<String>,
 }
 
 #[derive(Default, Deserialize)]

@@ -241,13 +241,13 @@ async fn an_answer_without_end_is_cut_off() {
 #[tokio::test]
 async fn fields_of_another_version_are_ignored_and_its_text_stays_text() {
     let text = COMMANDS_TO_A_TERMINAL;
-    let backend = json!({"name": text, "state": "napping", "mood": 1, "health": {"error": text}});
+    let backend = json!({"name": text, "state": "napping", "mood": 1, "reason": text});
     let mut page = json!({
         "version": text,
         "weather": {"wind": [3]},
         "failures": {text: 1},
         "caches": {text: {"hits": 1, "colour": "red"}},
-        "store": {"kind": text, "up": false, "last_error": text, "role": {}},
+        "store": {"kind": "peers", "up": false, "last_error": text, "role": text, "term": {}},
         "reloads": {"error": text},
         "pools": {text: {"depth": 2, "backends": [backend]}},
     });

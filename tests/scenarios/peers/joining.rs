@@ -117,3 +117,24 @@ async fn an_upgrade_in_place_is_refused_and_a_reload_is_not() {
     let honoured = join_all(replicas.iter().map(|replica| replica.honours(&session))).await;
     assert_eq!(honoured, [true; 3]);
 }
+
+#[tokio::test]
+async fn status_names_each_replicas_role_and_the_leader() {
+    let (quorum, apps) = (Quorum::of(3), apps::<1>());
+    let config = learning(Lane::Express, &apps);
+    let replicas: [_; 3] = quorum.replicas(&config, REFUSING).await;
+    let status = async |node: usize| {
+        let admin = replicas[node % 3].admin().address.to_string();
+        let command = Command::new("status").with(["--admin", &admin, "--timeout", "1m"]);
+        command.run().await.stdout
+    };
+
+    // A busy machine can bring on an election.
+    eventually(async || {
+        let leader = leader_of(&replicas).await;
+        let named = format!("the leader is {}", quorum.name(leader));
+        status(leader).await.contains(&format!("leader, {named}"))
+            && (status(leader + 1).await).contains(&format!("follower, {named}"))
+    })
+    .await;
+}
