@@ -13,7 +13,7 @@ const BACKLOG: usize = 1024;
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Change {
-    /// This key was written or removed, by any node. `get` tells which.
+    /// This key was written or removed, or may have been, by any node. `get` tells which.
     Key(String),
     /// Any key may have changed: the node was cut off from the store, or the reader fell 1,024
     /// changes behind.

@@ -81,12 +81,15 @@ impl Shelf {
         Ok([&self.feed.prefix, key].concat())
     }
 
-    /// Tells followers of this node's own write, which the store need not do.
-    pub fn written(&self, key: &str, outcome: Result<(), store::Error>) -> Result<(), Error> {
-        if matches!(outcome, Ok(()) | Err(store::Error::Unacknowledged { .. })) {
-            self.feed.tell(|| Change::Key(key.into()));
-        }
-        outcome.map_err(Error::of_store)
+    /// Tells followers of this node's own write, which the store need not do. One that fails or is
+    /// given up may have taken effect all the same.
+    pub async fn write(
+        &self,
+        key: &str,
+        write: impl Future<Output = Result<(), store::Error>>,
+    ) -> Result<(), Error> {
+        let _tell = scopeguard::guard((), |()| self.feed.tell(|| Change::Key(key.into())));
+        write.await.map_err(Error::of_store)
     }
 
     pub fn clear_local(&self) {

@@ -74,8 +74,8 @@ impl Store {
     }
 
     /// Any store, from what would be under `store:` in the balancer's file: for Sentinel, Cluster,
-    /// TLS, `prefix`, `timeout` and `ack`. `${NAME}` reads the environment. `on_outage` and
-    /// `capacity` are for session pins, and have no effect here.
+    /// TLS, `prefix`, `timeout` and `ack`. `${NAME}` reads the environment. `capacity` is the
+    /// most entries that peers hold, of all caches together. `on_outage` has no effect here.
     ///
     /// ```
     /// use cirque::cache::Store;

@@ -52,8 +52,10 @@ impl<T> Cache<T> {
 
     /// Removes the key on every node. An unknown key is no error.
     pub async fn remove(&self, key: &str) -> Result<(), Error> {
-        let outcome = self.shelf.store().delete(&self.shelf.key(key)?).await;
-        self.shelf.written(key, outcome)
+        let stored = self.shelf.key(key)?;
+        self.shelf
+            .write(key, self.shelf.store().delete(&stored))
+            .await
     }
 
     /// Drops this node's copies, so that each key is next read from the store. No value is lost,
@@ -62,8 +64,9 @@ impl<T> Cache<T> {
         self.shelf.clear_local();
     }
 
-    /// Every write and removal from now on, this node's too, each at least once. Expiry and
-    /// eviction are not reported. The stream ends when the store is closed or dropped.
+    /// Every write and removal from now on, this node's too, each at least once. A write of
+    /// this node's that fails is reported then, since it may take effect. Expiry and eviction are not
+    /// reported. The stream ends when the store is closed or dropped.
     ///
     /// ```
     /// # use std::time::Duration;
@@ -100,8 +103,8 @@ impl<T: Serialize + DeserializeOwned> Cache<T> {
     /// Sets the key for the cache's TTL, and waits as the store's `ack` says.
     pub async fn put(&self, key: &str, value: &T) -> Result<(), Error> {
         let (stored, Entry { value, ttl }) = (self.shelf.key(key)?, self.entry(value)?);
-        let outcome = self.shelf.store().store(&stored, value, ttl).await;
-        self.shelf.written(key, outcome)
+        let write = self.shelf.store().store(&stored, value, ttl);
+        self.shelf.write(key, write).await
     }
 
     /// As [`put`](Self::put), replacing any value, but waits as `ack` says.
@@ -112,8 +115,8 @@ impl<T: Serialize + DeserializeOwned> Cache<T> {
             Ack::One => config::Ack::One,
             Ack::Quorum => config::Ack::Quorum,
         };
-        let outcome = self.shelf.store().store_acked(&stored, entry, ack).await;
-        self.shelf.written(key, outcome)
+        let write = self.shelf.store().store_acked(&stored, entry, ack);
+        self.shelf.write(key, write).await
     }
 
     fn entry(&self, value: &T) -> Result<Entry, Error> {

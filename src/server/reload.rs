@@ -48,8 +48,15 @@ impl Reloader<'_> {
             let config = Config::load(&file).map_err(io::Error::other)?;
             if let Some(key) = fixed_setting_changed(&running.config, &config) {
                 let file = file.display();
+                let remedy = match running.config.store.peers {
+                    None => "send SIGUSR2 or restart to apply it",
+                    Some(_) if key == "store" => {
+                        "restart, all peers together if they must agree on it"
+                    }
+                    Some(_) => "restart to apply it",
+                };
                 return Err(io::Error::other(format!(
-                    "{file}: a reload cannot change `{key}`; send SIGUSR2 or restart to apply it"
+                    "{file}: a reload cannot change `{key}`; {remedy}"
                 )));
             }
             Prepared::new(config, &running.tls)

@@ -72,11 +72,16 @@ fn read_nodes(listed: &[Text], offset: u16, tls: bool, scope: &Scope) -> Result<
                 );
             }
         }
-        Ok(Peer {
+        let node = Peer {
             host,
             port,
             second_port,
-        })
+        };
+        ensure(
+            !node.ip().is_some_and(|address| address.is_unspecified()),
+            "the others cannot reach a node at this address; it belongs in `bind`",
+        )?;
+        Ok(node)
     };
     (listed.iter())
         .map(|text| scope.read(text, &mut node))

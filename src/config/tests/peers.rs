@@ -44,6 +44,7 @@ fn mistakes_are_named() {
         ("a:1, a:2", "name: a", "", "more than one of `nodes`"),
         ("a:1", "name: 'a:2'", "", "not one of `nodes`"),
         ("a:65500", "name: a", "", "more than 65535"),
+        ("0.0.0.0:1", "name: a", "", "belongs in `bind`"),
         (&ten, "name: n0", "", "at most 9"),
         ("a:1", "name: a, bind: a", "", "an IP address"),
         ("a:1", "name: a", "url: 'redis://a'", "cannot go with"),

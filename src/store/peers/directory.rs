@@ -13,6 +13,9 @@ use crate::config::Peers;
 use crate::store::Error;
 
 const MANIFEST: &str = "manifest";
+/// What may be in a directory that no node has used.
+const HARMLESS: [&str; 2] = ["lost+found", "manifest.new"];
+const TABLE: &str = "state_machine/db";
 /// The engine's writers remove these as they end.
 const ENGINE_LOCKS: [&str; 2] = ["logs/lock.hql", "state_machine/lock"];
 
@@ -33,6 +36,9 @@ impl Directory {
                     restore the settings, or empty the directory to start anew",
                 )),
                 Err(error) if error.kind() != ErrorKind::NotFound => Err(error),
+                Err(_) if holds_other_files(path) => Err(io::Error::other(
+                    "it holds other files; give the peer a directory of its own",
+                )),
                 _ => {
                     let nearest = path.ancestors().find(|path| path.exists());
                     Ok(access(nearest.unwrap_or(".".as_ref()), AccessFlags::W_OK)?)
@@ -62,6 +68,15 @@ impl Directory {
         })
     }
 
+    /// The engine then makes it anew, from its last snapshot and its log.
+    pub fn discard_table(&self) {
+        if let Err(cause) = fs::remove_dir_all(self.path.join(TABLE))
+            && cause.kind() != ErrorKind::NotFound
+        {
+            log::error!("{}", unusable(&self.path, &cause));
+        }
+    }
+
     /// Blocks, for two seconds at most. If the engine is not done by then, its next start rebuilds
     /// the table from the log, as after a crash.
     pub fn wait_for_writers(&self) {
@@ -72,6 +87,11 @@ impl Directory {
             std::thread::sleep(Duration::from_millis(10));
         }
     }
+}
+
+fn holds_other_files(path: &Path) -> bool {
+    let mut files = fs::read_dir(path).into_iter().flatten().flatten();
+    files.any(|file| !HARMLESS.iter().any(|name| file.file_name() == *name))
 }
 
 fn manifest(settings: &Peers) -> String {

@@ -87,7 +87,8 @@ impl Engine {
         let mut pause = Duration::ZERO;
         while !context.closed.is_cancelled() {
             if let Err(cause) = self.run_once(context, pause) {
-                log::error!("the peers' engine has failed, and starts again: {cause}");
+                log::error!("this peer has failed, and starts again from its log: {cause}");
+                self.directory.discard_table();
                 thread::sleep(LAST_ANSWERS);
             }
             pause = BETWEEN_STARTS;
@@ -121,7 +122,7 @@ impl Engine {
         let explain_the_wait = async {
             loop {
                 sleep(BETWEEN_STARTS).await;
-                explain(context, &self.members.survey().await);
+                self.explain(context, &self.members.survey().await);
             }
         };
         let node = tokio::select! {
@@ -153,9 +154,19 @@ impl Engine {
             if heard.count() >= nodes.len() / 2 {
                 return answers.iter().map(|it| it.1).chain([*own]).collect();
             }
-            explain(context, &answers);
+            self.explain(context, &answers);
             sleep(BETWEEN_SURVEYS).await;
         }
+    }
+
+    /// The engine keeps its reasons for waiting to itself.
+    fn explain(&self, context: &Context, answers: &[(Answer, usize)]) {
+        let waiting = self.members.reasons(answers);
+        let cause = Error::Unreachable(waiting.clone());
+        if context.line().err().as_ref() != Some(&cause) {
+            log::warn!("{waiting}");
+        }
+        context.out_of_touch(Role::Joining, cause);
     }
 
     fn configure(&self, settings: &Peers, order: Vec<usize>) -> Result<NodeConfig, Error> {
@@ -220,21 +231,4 @@ fn in_memory(tls: &PeerTls) -> io::Result<File> {
     file.write_all(&tls.identity.chain)?;
     file.write_all(tls.identity.key.expose().as_bytes())?;
     Ok(file)
-}
-
-/// The engine keeps its reasons for waiting to itself.
-fn explain(context: &Context, answers: &[(Answer, usize)]) {
-    let nodes = &context.settings.nodes;
-    let says = |(answer, place): &(Answer, usize)| match answer {
-        Answer::Member => format!("{} has joined", nodes[*place]),
-        Answer::NoMember => format!("{} has not joined", nodes[*place]),
-        Answer::Failed(cause) => cause.clone(),
-    };
-    let said: Vec<_> = answers.iter().map(says).collect();
-    let waiting = format!("waiting for the peers: {}", said.join("; "));
-    let cause = Error::Unreachable(waiting.clone());
-    if context.line().err().as_ref() != Some(&cause) {
-        log::warn!("{waiting}");
-    }
-    context.out_of_touch(Role::Joining, cause);
 }

@@ -20,7 +20,7 @@ const RENEWALS_AT_ONCE: usize = 128;
 pub const SWEPT_AT_ONCE: usize = 1000;
 
 pub type Statement = (&'static str, Params);
-/// Rises with each write to an entry.
+/// Rises with each write to an entry, and each removal.
 pub type Version = i64;
 pub type Origin = i64;
 
@@ -34,10 +34,13 @@ macro_rules! after_write {
 }
 
 /// A deleted key has no `value`. `origin` and `digest` describe the last write, for its notice.
-const SCHEMA: [&str; 9] = [
+const SCHEMA: [&str; 11] = [
     "CREATE TABLE IF NOT EXISTS entries (key BLOB PRIMARY KEY, value BLOB,
         expires INTEGER, version INTEGER, origin INTEGER, digest INTEGER) WITHOUT ROWID",
     "CREATE INDEX IF NOT EXISTS by_expiry ON entries (expires)",
+    "CREATE INDEX IF NOT EXISTS by_age ON entries (version)",
+    "CREATE TABLE IF NOT EXISTS marks
+        (node INTEGER PRIMARY KEY, id INTEGER, version INTEGER, short INTEGER)",
     "CREATE TABLE IF NOT EXISTS totals (id INTEGER PRIMARY KEY, version INTEGER, size INTEGER)",
     "INSERT OR IGNORE INTO totals VALUES (1, 0, 0)",
     "CREATE TABLE IF NOT EXISTS changes
@@ -52,7 +55,7 @@ const SCHEMA: [&str; 9] = [
         after_write!()
     ),
     "CREATE TRIGGER IF NOT EXISTS removed AFTER DELETE ON entries BEGIN
-        UPDATE totals SET size = size - 1; END",
+        UPDATE totals SET size = size - 1, version = version + 1; END",
     "CREATE TRIGGER IF NOT EXISTS announced AFTER INSERT ON changes BEGIN
         DELETE FROM changes WHERE id <= new.id - 16384; END",
 ];
@@ -107,20 +110,15 @@ const RENEW: &str = upsert!(
 const LOAD: &str = "SELECT totals.version AS version, value, expires, digest \
     FROM totals LEFT JOIN entries ON key = ?1";
 
-/// How many entries are to go: those that have expired, or else those beyond the capacity.
-macro_rules! surplus {
-    () => {
-        "SELECT min(?3, max(size - ?2, \
-        (SELECT count(*) FROM (SELECT 1 FROM entries WHERE expires <= ?1 LIMIT ?3)))) AS number \
-        FROM totals"
-    };
-}
+const SURPLUS: &str = "SELECT size > ?2 OR EXISTS (SELECT 1 FROM entries WHERE expires <= ?1) \
+    AS number FROM totals";
 
-const SWEEP: &str = concat!(
-    "DELETE FROM entries WHERE key IN (SELECT key FROM entries ORDER BY expires, key LIMIT (",
-    surplus!(),
-    "))"
-);
+const SWEEP_EXPIRED: &str = "DELETE FROM entries WHERE key IN \
+    (SELECT key FROM entries WHERE expires <= ?1 ORDER BY expires, key LIMIT ?2)";
+
+// Not those nearest to their end, or a flood of pins would push out every counter at once.
+const SWEEP_OLDEST: &str = "DELETE FROM entries WHERE key IN (SELECT key FROM entries \
+    ORDER BY version LIMIT (SELECT min(?2, max(size - ?1, 0)) FROM totals))";
 
 pub fn schema() -> Vec<Statement> {
     SCHEMA.map(|sql| (sql, Vec::new())).into()
@@ -194,15 +192,22 @@ pub fn version() -> Statement {
     ("SELECT version AS number FROM totals", Vec::new())
 }
 
-/// Gives as a number how many entries [`sweep`] would remove.
+/// Gives a number above 0 if [`sweep`] would remove any entry.
 pub fn surplus(capacity: NonZeroUsize) -> Statement {
-    (surplus!(), sweep(capacity).1)
+    (SURPLUS, vec![now().into(), signed(capacity).into()])
 }
 
-pub fn sweep(capacity: NonZeroUsize) -> Statement {
-    let capacity = i64::try_from(capacity.get()).unwrap_or(i64::MAX);
-    let numbers = [now(), capacity, SWEPT_AT_ONCE as i64];
-    (SWEEP, numbers.map(Into::into).into())
+/// Each statement removes up to [`SWEPT_AT_ONCE`] entries.
+pub fn sweep(capacity: NonZeroUsize) -> Vec<Statement> {
+    let limited = |sql, bound: i64| (sql, vec![bound.into(), (SWEPT_AT_ONCE as i64).into()]);
+    vec![
+        limited(SWEEP_EXPIRED, now()),
+        limited(SWEEP_OLDEST, signed(capacity)),
+    ]
+}
+
+fn signed(capacity: NonZeroUsize) -> i64 {
+    i64::try_from(capacity.get()).unwrap_or(i64::MAX)
 }
 
 /// Gives as a number the id of the latest notice.

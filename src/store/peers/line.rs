@@ -14,6 +14,7 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 use super::format::{self, Statement, Version};
+use super::marks::Mark;
 use super::membership::{Secrets, second_address};
 use crate::config::Peers;
 use crate::store::Error;
@@ -54,8 +55,9 @@ impl Line {
         self.confirmed.lock().elapsed() < LEASE
     }
 
+    /// Proves that the leader has a quorum, and a disk that takes writes.
     pub async fn confirm(&self) -> Result<Version, Error> {
-        format::number(self.write(format::version()).await?)
+        format::number(self.write(Mark::default().next(None)).await?)
     }
 
     /// Goes through the log, and so through a quorum.

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use hiqlite::Node;
+use hyper_util::client::proxy::matcher::Matcher;
 use openssl::error::ErrorStack;
 use openssl::hash::MessageDigest;
 use openssl::pkey::PKey;
@@ -84,6 +85,7 @@ pub struct Members {
 impl Members {
     /// The engine builds its client in the same way, and panics where this fails.
     pub fn new(settings: &Peers) -> Result<Self, Error> {
+        refuse_a_proxy(settings)?;
         let client = reqwest::Client::builder()
             .http2_prior_knowledge()
             .tls_danger_accept_invalid_certs(settings.tls.as_ref().is_some_and(|tls| !tls.verify))
@@ -109,6 +111,17 @@ impl Members {
         let mut answers = join_all(others.map(async |place| (self.ask(place).await, place))).await;
         answers.sort();
         answers
+    }
+
+    pub fn reasons(&self, answers: &[(Answer, usize)]) -> String {
+        let nodes = &self.settings.nodes;
+        let says = |(answer, place): &(Answer, usize)| match answer {
+            Answer::Member => format!("{} has joined", nodes[*place]),
+            Answer::NoMember => format!("{} has not joined", nodes[*place]),
+            Answer::Failed(cause) => cause.clone(),
+        };
+        let said: Vec<_> = answers.iter().map(says).collect();
+        format!("waiting for the peers: {}", said.join("; "))
     }
 
     async fn ask(&self, place: usize) -> Answer {
@@ -140,11 +153,28 @@ impl Members {
     }
 
     fn request(&self, method: Method, place: usize, action: &str) -> RequestBuilder {
-        let scheme = self.settings.tls.as_ref().map_or("http", |_| "https");
-        let address = second_address(&self.settings.nodes[place]);
-        let url = format!("{scheme}://{address}/cluster/{action}/sqlite");
-        let request = self.client.request(method, url);
+        let base = base_url(&self.settings, &self.settings.nodes[place]);
+        let request = (self.client).request(method, format!("{base}/cluster/{action}/sqlite"));
         request.header("x-api-secret", &self.secret)
+    }
+}
+
+fn base_url(settings: &Peers, node: &Peer) -> String {
+    let scheme = settings.tls.as_ref().map_or("http", |_| "https");
+    format!("{scheme}://{}", second_address(node))
+}
+
+/// The engine's client would send its secret there, and cannot be told not to.
+fn refuse_a_proxy(settings: &Peers) -> Result<(), Error> {
+    let proxies = Matcher::from_env();
+    let is_proxied = |node: &&Peer| {
+        (base_url(settings, node).parse()).is_ok_and(|url| proxies.intercept(&url).is_some())
+    };
+    match settings.nodes.iter().find(is_proxied) {
+        Some(node) => Err(Error::Settings(format!(
+            "the environment names an HTTP proxy for the peer {node}; add every peer to `NO_PROXY`"
+        ))),
+        None => Ok(()),
     }
 }
 

@@ -8,6 +8,7 @@ mod engine;
 mod follower;
 mod format;
 mod line;
+mod marks;
 mod membership;
 mod supervisor;
 
@@ -38,7 +39,7 @@ pub struct PeerStore {
 
 impl PeerStore {
     /// Starts this node on threads of its own, and does not wait for the others. Beyond `capacity`
-    /// entries, those nearest to their end are dropped. A leader that takes longer than `timeout`,
+    /// entries, those written longest ago are dropped. A leader that takes longer than `timeout`,
     /// or a second if that is more, counts as lost.
     pub fn open(
         settings: &Peers,

@@ -12,11 +12,16 @@ use super::context::Context;
 use super::follower::Follower;
 use super::format::{self, SWEPT_AT_ONCE};
 use super::line::{Line, describe, leader_lost};
+use super::marks::Mark;
 use super::membership::{Members, place_of};
 use crate::store::{Error, HEARTBEAT, Role};
 
 const BETWEEN_LOOKS: Duration = Duration::from_millis(50);
+const BETWEEN_REMARKS: Duration = Duration::from_secs(2);
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
+
+const SHORT: &str = "its copy has missed writes, as when its disk is full; \
+    if this repeats with a sound disk, stop this replica and empty its `dir`";
 
 pub struct Supervisor<'a> {
     pub context: &'a Context,
@@ -41,8 +46,15 @@ enum View {
 }
 
 impl Supervisor<'_> {
-    /// Ends only if the engine fails.
+    /// Ends only if the engine fails, or this node's copy can no longer be trusted.
     pub async fn run(&self) -> Result<Infallible, Error> {
+        tokio::select! {
+            failed = self.follow_leaders() => failed,
+            never = self.remark() => Ok(never),
+        }
+    }
+
+    async fn follow_leaders(&self) -> Result<Infallible, Error> {
         let unreachable = |cause: &str| Error::Unreachable(cause.into());
         loop {
             let view = self.view().await?;
@@ -56,8 +68,12 @@ impl Supervisor<'_> {
                 View::Led { leader, .. } => tokio::select! {
                     Err(cause) = self.stay_in_touch(leader) => (Role::Candidate, match cause {
                         Error::Timeout => unreachable("no quorum of the peers answers"),
+                        Error::Rejected(cause) if leader == self.context.settings.own => {
+                            return Err(unreachable(&format!("it cannot write to `dir`: {cause}")));
+                        }
                         cause => cause,
                     }),
+                    () = self.fall_short() => return Err(unreachable(SHORT)),
                     () = self.outlast(view) => (Role::Candidate, leader_lost()),
                 },
             };
@@ -89,6 +105,40 @@ impl Supervisor<'_> {
         }
     }
 
+    /// A copy that is busy or broken has none.
+    async fn own_mark(&self) -> Option<Mark> {
+        let (sql, parameters) = Mark::find(self.context.settings.own);
+        let rows = timeout(BETWEEN_LOOKS, self.node.query_raw(sql, parameters)).await;
+        Mark::first_of(rows.ok()?.ok()?)
+    }
+
+    async fn fall_short(&self) {
+        while !self.own_mark().await.is_some_and(|it| it.copy_is_short) {
+            sleep(HEARTBEAT).await;
+        }
+    }
+
+    /// Logs what the engine would keep to itself, once for each change.
+    async fn remark(&self) -> Infallible {
+        let (listed, mut said) = (self.context.settings.nodes.len(), None);
+        loop {
+            sleep(BETWEEN_REMARKS).await;
+            let remark = if self.context.line().is_err() {
+                Some(self.members.reasons(&self.members.survey().await))
+            } else {
+                let metrics = self.node.metrics_db().await;
+                let voters = metrics.map_or(listed, |it| it.membership_config.voter_ids().count());
+                (voters < listed).then(|| {
+                    format!("only {voters} of the {listed} peers have joined, and so have a vote")
+                })
+            };
+            if let Some(remark) = remark.as_ref().filter(|_| remark != said) {
+                log::warn!("{remark}");
+            }
+            said = remark;
+        }
+    }
+
     async fn stay_in_touch(&self, leader: usize) -> Result<Infallible, Error> {
         let context = self.context;
         let line = Arc::new(Line::open(&context.settings, leader, context.patience).await?);
@@ -103,7 +153,9 @@ impl Supervisor<'_> {
         let beat = async {
             loop {
                 sleep(HEARTBEAT).await;
-                context.have_seen(line.confirm().await?);
+                let last = self.own_mark().await.unwrap_or_default();
+                let marked = line.write(last.next(Some(context.settings.own))).await?;
+                context.have_seen(format::number(marked)?);
             }
         };
         let tidy = async {
@@ -125,7 +177,7 @@ impl Supervisor<'_> {
 pub async fn sweep(line: &Line, capacity: NonZeroUsize) -> Result<usize, Error> {
     let mut swept = 0;
     while format::number(line.read(format::surplus(capacity)).await?)? > 0 {
-        let removed = line.transact(vec![format::sweep(capacity)]).await?;
+        let removed = line.transact(format::sweep(capacity)).await?;
         let removed: usize = removed.iter().sum();
         swept += removed;
         if removed < SWEPT_AT_ONCE {

@@ -22,7 +22,8 @@ pub struct Launch {
     program: PathBuf,
     arguments: Vec<String>,
     environment: Vec<(String, String)>,
-    descriptor_limit: Option<u32>,
+    /// A shell command that runs in the process first.
+    prelude: Option<String>,
     reads_stdout: bool,
 }
 
@@ -34,7 +35,7 @@ impl Launch {
             program: BINARY.into(),
             arguments: Vec::new(),
             environment: Vec::new(),
-            descriptor_limit: None,
+            prelude: None,
             reads_stdout: true,
         };
         launch.arguments(arguments)
@@ -81,7 +82,13 @@ impl Launch {
     }
 
     pub fn descriptor_limit(mut self, limit: u32) -> Self {
-        self.descriptor_limit = Some(limit);
+        self.prelude = Some(format!("ulimit -n {limit}"));
+        self
+    }
+
+    /// For [`Process::set_disk_full`].
+    pub fn on_a_disk_that_can_fill(mut self) -> Self {
+        self.prelude = Some("trap '' XFSZ".into());
         self
     }
 
@@ -93,9 +100,9 @@ impl Launch {
 
     pub fn spawn(self) -> Process {
         let mut command = Command::new(&self.program);
-        if let Some(limit) = self.descriptor_limit {
+        if let Some(prelude) = self.prelude {
             command = Command::new("sh");
-            command.args(["-c", &format!("ulimit -n {limit} && exec \"$@\"")]);
+            command.args(["-c", &format!("{prelude} && exec \"$@\"")]);
             command.arg("sh").arg(&self.program);
         }
         command.args(self.arguments).current_dir(&self.directory);
@@ -135,6 +142,23 @@ impl Process {
         // Once it has been reaped, its pid may be another's.
         assert!(self.is_running(), "the process has exited");
         kill(Pid::from_raw(self.pid().cast_signed()), signal).unwrap();
+    }
+
+    /// While it is, no file can be written beyond its first few pages.
+    pub fn set_disk_full(&self, full: bool) {
+        let limit = if full {
+            "--fsize=30000:"
+        } else {
+            "--fsize=unlimited:"
+        };
+        let arguments = ["--pid", &self.pid().to_string(), limit];
+        assert!(
+            Command::new("prlimit")
+                .args(arguments)
+                .status()
+                .unwrap()
+                .success()
+        );
     }
 
     pub fn is_running(&self) -> bool {

@@ -67,6 +67,7 @@ async fn an_outage_shows_in_health_fails_calls_and_ends_with_a_gap() {
     assert!(!store.health().borrow().up);
     let cache = store.cache("baskets", 10, HOUR).unwrap();
     redis.restart_empty().await;
+    until_up(&store, true).await;
     eventually(async || cache.put("ada", &1).await.is_ok()).await;
 
     let mut changes = cache.changes();
@@ -80,7 +81,9 @@ async fn an_outage_shows_in_health_fails_calls_and_ends_with_a_gap() {
 
     redis.restart_empty().await;
     until_up(&store, true).await;
-    while patiently(changes.next()).await.unwrap() != Change::Missed {}
+    for awaited in [Change::Key("bob".into()), Change::Missed] {
+        while patiently(changes.next()).await.unwrap() != awaited {}
+    }
     eventually(async || cache.get("ada").await == Ok(None)).await;
     assert_eq!(store.health().borrow().role, Role::Standalone);
 }

@@ -8,16 +8,6 @@ use nix::sys::signal::Signal::{self, SIGKILL, SIGSTOP};
 
 use super::setting::*;
 
-async fn logs_in(replica: &Cirque) -> bool {
-    replica.post("/login").await.status == 200
-}
-
-/// Asks the store, and not what the replica remembers.
-async fn lost(replica: &Cirque, sessions: &[Session]) -> usize {
-    replica.flush("session").await;
-    misrouted(replica, sessions).await
-}
-
 async fn no_acknowledged_pin_is_lost_when_the_leader_gets(signal: Signal) {
     let (quorum, apps) = (Quorum::of(3), apps::<3>());
     let config = learning(Lane::Express, &apps);

@@ -24,6 +24,7 @@ async fn a_node_that_joins_late_catches_up_and_gets_a_vote() {
     let config = learning(Lane::Express, &apps);
     let [first, second] = quorum.replicas(&config, REFUSING).await;
     let sessions = open_many(&first, "/login", 100).await;
+    first.stderr.line("only 2 of the 3 peers have joined").await;
 
     let late = quorum.start(2, &config, REFUSING).await;
     leader_of([&first, &second, &late]).await;
@@ -44,6 +45,37 @@ async fn a_wrong_token_is_refused() {
 
     assert!(members[1].honours(&members[0].open("/login").await).await);
     assert_eq!(members[0].stderr.matching(TOKEN), [""; 0]);
+}
+
+#[tokio::test]
+async fn a_member_that_returns_with_a_wrong_token_says_so() {
+    let (quorum, apps) = (Quorum::of(3), apps::<1>());
+    let config = learning(Lane::Express, &apps);
+    let [_first, _second, third] = quorum.replicas(&config, REFUSING).await;
+    third.crash().await;
+
+    let wrong = (quorum.config(2, &config, REFUSING)).replace(TOKEN, "some-other-peers-token");
+    let stranger = quorum.launch(wrong).spawn();
+
+    stranger.stderr.line("refused, as its `token`").await;
+    let stranger = Cirque::ready(stranger).await;
+    assert!(!logs_in(&stranger).await);
+}
+
+#[tokio::test]
+async fn a_proxy_in_the_environment_is_refused_unless_the_peers_are_exempt() {
+    let (quorum, [origin, proxy]) = (Quorum::of(1), Origin::several());
+    let config = quorum.config(0, &Config::of(Lane::Express, [&origin]), REFUSING);
+    let launch = |exempt| {
+        let launch = quorum.launch(config.clone()).env("NO_PROXY", exempt);
+        launch.env("HTTP_PROXY", format!("http://{}", proxy.address()))
+    };
+
+    let refused = launch("lb.invalid").spawn();
+    assert!(!refused.exit().await.success());
+    refused.stderr.line("add every peer to `NO_PROXY`").await;
+    leader_of([&Cirque::ready(launch("127.0.0.1").spawn()).await]).await;
+    assert!(proxy.requests().is_empty());
 }
 
 #[tokio::test]
@@ -98,6 +130,8 @@ async fn a_directory_or_a_port_that_is_anothers_stops_the_start() {
 
     assert_refuses_to_start(&quorum, with_directory(2, 1), "another node is using it").await;
     assert_refuses_to_start(&quorum, with_directory(0, 9), "cannot listen on port").await;
+    std::fs::create_dir_all(quorum.dir(8).join("logs")).unwrap();
+    assert_refuses_to_start(&quorum, with_directory(2, 8), "it holds other files").await;
     second.crash().await;
     assert_refuses_to_start(&quorum, with_directory(2, 1), "is of another node").await;
 }

@@ -64,7 +64,8 @@ impl Quorum {
     }
 
     pub fn launch(&self, config: String) -> Launch {
-        Launch::run(config).env("SSL_CERT_FILE", self.authority.cert_file())
+        let launch = Launch::run(config).on_a_disk_that_can_fill();
+        launch.env("SSL_CERT_FILE", self.authority.cert_file())
     }
 
     /// Does not wait for a quorum for longer than the replica does.
