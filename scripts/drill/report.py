@@ -51,7 +51,7 @@ def _counts(findings: Findings) -> str:
         ("Requests", len(requests)),
         ("Failed requests", len(findings.failed)),
         ("Sessions", len({request.session for request in requests} - {None})),
-        ("Legal retries", findings.legal_retries),
+        ("Legal retries", len(findings.legal_retries)),
         ("Cache hits", sum(request.from_cache for request in requests)),
         *((f"Logged on the {lane} lane", findings.lanes[lane]) for lane in ("express", "general")),
     ]

@@ -1,11 +1,11 @@
 """Puts the records of a run together, and says whether it passed."""
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 
 from ..fleet.fleet import Fleet
-from ..history import Request, Timeline
+from ..history import Fault, Request, Session, Timeline
 from ..traffic import bodies, ledger
 from ..traffic.load import POOLS
 from . import affinity, failures, repeats
@@ -17,6 +17,8 @@ CORRUPT, CROSS_USER = "Corrupt bodies", "Cross-user bodies"
 UNEXPLAINED = "Failures that no fault explains"
 UNRECOVERED = "Failures after the last recovery"
 _LEAST_SUCCESS = 0.5
+# A stall excuses so much that a run with more of them shows nothing.
+_MOST_STALLED = 0.5
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ class Findings:
             for each in repeated
             if not repeats.is_legal(each, self.deliveries[each.id], timeline)
         ]
-        self.legal_retries = len(repeated) - len(twice)
+        self.legal_retries = [each for each in repeated if each not in twice]
         # The first misrouted request of each session.
         misrouted = {
             request.session: request
@@ -61,7 +63,7 @@ class Findings:
             TWICE: twice,
             CORRUPT: self._damaged(bodies.CORRUPT),
             CROSS_USER: self._damaged(bodies.CROSS_USER),
-            UNEXPLAINED: [r for r in self.failed if not failures.is_explained(r, timeline)],
+            UNEXPLAINED: self._unexplained(),
             UNRECOVERED: [r for r in self.failed if r.began > records.recovered_at],
         }
 
@@ -72,7 +74,21 @@ class Findings:
         found += [f"Descriptors grew: {name}" for name in growth.leaking_descriptors()]
         found += [f"Memory grew: {name}" for name in growth.leaking_memory()]
         found += [f"Panicked: {r.name}" for r in self.records.fleet.replicas if r.has_panicked()]
+        if self._stalled() > len(self.records.requests) * _MOST_STALLED:
+            found.append("The machine stalled for most of the run")
         return found + [f"Too little succeeded: {what}" for what in self._starved()]
+
+    def _unexplained(self) -> list[Request]:
+        homes: dict[Session | None, set[str]] = defaultdict(set)
+        for request in self.records.requests:
+            if request.session and not request.failure:
+                homes[request.session] |= {d.backend for d in self.deliveries.get(request.id, [])}
+        timeline = self.records.timeline
+        return [r for r in self.failed if not failures.is_explained(r, timeline, homes[r.session])]
+
+    def _stalled(self) -> int:
+        find = self.records.timeline.find
+        return sum(bool(find([Fault.STALL], r.began, r.ended)) for r in self.records.requests)
 
     def _damaged(self, kind: str) -> list[Request]:
         return [
@@ -91,6 +107,7 @@ class Findings:
         }
         enough = {
             "of all requests": len(self.failed) < len(requests) * (1 - _LEAST_SUCCESS),
+            "on a retry": any(not request.failure for request in self.legal_retries),
             "from the cache": any(request.from_cache for request in requests),
             **{f"on the {lane} lane": self.lanes[lane] > 0 for lane in ("express", "general")},
             **{f"in the pool {pool.name}": pool in at_home for pool in POOLS},

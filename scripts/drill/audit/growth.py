@@ -15,6 +15,10 @@ from ..fleet.replica import Replica
 _SOCKET_SLACK = 10
 # The response cache's 8 MiB, the pins, the buffers of the busiest moment, the allocator's slack.
 _MEMORY_SLACK = 96 << 20
+# By half time the caches are full, and only pins are added.
+_LATE_MEMORY_SLACK = 24 << 20
+# Both ends of the 64 that each of two threads may keep for long bodies.
+_MOST_PIPES = 256
 _REST_SECONDS = 8
 
 
@@ -22,8 +26,26 @@ _REST_SECONDS = 8
 class Sample:
     resident: int
     descriptors: int
-    # Pipes for long bodies are kept for reuse, up to a bound, so they are left out of this.
     other_than_pipes: int
+
+    @property
+    def pipes(self) -> int:
+        return self.descriptors - self.other_than_pipes
+
+
+def leaks_descriptors(samples: Sequence[Sample], slack: int = _SOCKET_SLACK) -> bool:
+    first, last = samples[0], samples[-1]
+    return (
+        last.other_than_pipes > first.other_than_pipes + slack
+        or last.pipes > first.pipes + _MOST_PIPES
+    )
+
+
+def leaks_memory(samples: Sequence[Sample]) -> bool:
+    # A restart or a quiet moment lowers a single sample.
+    at_half_time = max(sample.resident for sample in samples[: len(samples) // 2 + 1])
+    allowed = min(samples[0].resident + _MEMORY_SLACK, at_half_time + _LATE_MEMORY_SLACK)
+    return samples[-1].resident > allowed
 
 
 class Growth:
@@ -46,18 +68,10 @@ class Growth:
             self._sample()
 
     def leaking_descriptors(self, slack: int = _SOCKET_SLACK) -> list[str]:
-        return [
-            replica.name
-            for replica, own in self.samples.items()
-            if own[-1].other_than_pipes > own[0].other_than_pipes + slack
-        ]
+        return [each.name for each, own in self.samples.items() if leaks_descriptors(own, slack)]
 
     def leaking_memory(self) -> list[str]:
-        return [
-            replica.name
-            for replica, own in self.samples.items()
-            if own[-1].resident > own[0].resident + _MEMORY_SLACK
-        ]
+        return [each.name for each, own in self.samples.items() if leaks_memory(own)]
 
     def _sample(self) -> None:
         for replica, own in self.samples.items():

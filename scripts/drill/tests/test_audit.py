@@ -2,7 +2,7 @@
 
 import unittest
 
-from ..audit import affinity, failures, repeats
+from ..audit import affinity, failures, growth, repeats
 from ..audit.affinity import Routing
 from ..history import Fault, Pool, Request, Session, Timeline, Window
 from ..traffic import client
@@ -98,3 +98,28 @@ class Failures(unittest.TestCase):
         self.assertTrue(failures.is_explained(request, timeline((Fault.REPLICA_KILL, "x"))))
         for fault in ((Fault.REPLICA_KILL, "y"), (Fault.UPGRADE, "x"), (Fault.RELOAD, "x"), A_DEAD):
             self.assertFalse(failures.is_explained(request, timeline(fault)))
+
+    def test_one_dead_backend_never_leaves_none_alive(self) -> None:
+        request = Request(0, "GET", "/", "x", began=15, ended=16, failure="503 no backend is alive")
+        self.assertFalse(failures.is_explained(request, timeline(A_DEAD)))
+
+    def test_a_lost_session_needs_the_loss_of_its_own_backend(self) -> None:
+        request = Request(0, "GET", "/", "x", Session("id", STRICT), began=15, ended=16)
+        request.failure = "503 the session's backend is gone"
+        self.assertTrue(failures.is_explained(request, timeline(A_DEAD), ["a"]))
+        self.assertFalse(failures.is_explained(request, timeline(B_DEAD), ["a"]))
+
+
+class Growth(unittest.TestCase):
+    def test_memory_may_rise_early_and_must_then_level_off(self) -> None:
+        def leaks(*mebibytes: int) -> bool:
+            return growth.leaks_memory([growth.Sample(each << 20, 9, 9) for each in mebibytes])
+
+        self.assertFalse(leaks(20, 70, 75, 80, 80))
+        self.assertTrue(leaks(20, 35, 50, 65, 80))
+        self.assertTrue(leaks(20, 150, 150, 150, 150))
+
+    def test_pipes_may_be_kept_only_up_to_their_bound(self) -> None:
+        start = growth.Sample(0, 40, 40)
+        self.assertFalse(growth.leaks_descriptors([start, growth.Sample(0, 296, 40)]))
+        self.assertTrue(growth.leaks_descriptors([start, growth.Sample(0, 298, 40)]))

@@ -29,7 +29,9 @@ class Backend:
     def __init__(self, directory: Path, plants: Collection[Plant]) -> None:
         self._ledger = ledger.Ledger(directory)
         self._plants = plants
-        self._hung_up_on: set[str] = set()
+        # Shared by all backends, since a retry goes to another.
+        self._hung_up_on = directory.parent / "hung-up-on"
+        self._hung_up_on.mkdir(exist_ok=True)
 
     async def serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         stream = Stream(reader, writer)
@@ -51,8 +53,8 @@ class Backend:
             self._ledger.note(entry, ledger.DAMAGED, damage)
 
         mishap = head.fields.get("x-mishap")
-        if mishap == HANG_UP and request not in self._hung_up_on:
-            self._hung_up_on.add(request)
+        if mishap == HANG_UP and not (self._hung_up_on / request).exists():
+            (self._hung_up_on / request).touch()
             return False
         await asyncio.sleep(order.pause_ms / 2000)
         reply = self._reply(order, user, request)

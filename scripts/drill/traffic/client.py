@@ -9,6 +9,7 @@ from ..history import Request, Session
 from ..messages import FramingError, Head, Stream, encode
 from ..plants import Plant
 from . import bodies
+from .backend import HANG_UP
 from .order import Order
 
 REFUSED, CLOSED = "Connection refused", "Connection closed before the reply"
@@ -45,7 +46,9 @@ class Client:
         request = Request(
             len(self.requests), call.method, call.order.target, call.replica, call.session
         )
-        request.provoked = "X-Mishap" in call.fields
+        # A GET that is hung up on has its retry, and so no excuse.
+        mishap = call.fields.get("X-Mishap")
+        request.provoked = mishap is not None and (mishap, call.method) != (HANG_UP, "GET")
         request.began = time.monotonic()
         self.requests.append(request)
         head = await self._attempt(call, request)
