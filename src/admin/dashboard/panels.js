@@ -54,7 +54,8 @@ function facts(pairs) {
 /** @param {Stats} stats */
 function showCaches({ caches, response_cache_bytes }) {
   const rows = Object.entries(caches).map(([name, { hits, misses, size, hit_rate }]) => {
-    const meter = Object.assign(make("meter", ""), { value: Number(hit_rate.toFixed(2)), ariaHidden: "true" });
+    const meter = make("div", "meter");
+    meter.style.setProperty("--share", `${Math.round(hit_rate * 100)}%`);
     return make(
       "tr",
       "",
