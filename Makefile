@@ -23,6 +23,7 @@ test: ## Run every test
 	cargo test --locked --features peers
 	node --test tests/dashboard/*.test.js
 	$(MAKE) drill-short
+	$(MAKE) test-install BINARY=target/debug/cirque ARGS=deb
 	cargo test --locked --lib config::tests::peers
 
 package: ## Build a .deb in target/deb; BINARY=PATH packs that binary instead of building one

@@ -32,7 +32,7 @@ add_service() {
 
 add_documents() {
   local file place=usr/share/doc/cirque
-  # Laid out as in the source, so that their links hold. Keys made to try the samples stay out.
+  # Laid out as in the source, so that the links among them hold. Keys made to try the samples stay out.
   find README.md docs conf -type f ! -name '*.key' ! -name '*.pem' | while read -r file; do
     put "$place/$file" <"$file"
   done

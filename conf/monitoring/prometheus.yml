@@ -1,6 +1,6 @@
 # A Prometheus that watches one Cirque on the same machine:
 #
-#   prometheus --config.file=conf/monitoring/prometheus.yml --web.listen-address=127.0.0.1:9091
+#   prometheus --config.file=conf/monitoring/prometheus.yml --web.listen-address=127.0.0.1:9099
 #
 # Prometheus's own default port is 9090 too.
 global:

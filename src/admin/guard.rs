@@ -32,7 +32,9 @@ pub fn refusal(request: &Request, access: Access, token: Option<&Secret>) -> Opt
         return Some(error(StatusCode::FORBIDDEN, cause));
     }
     // A link from elsewhere may be followed: it has no Origin, and changes nothing.
-    let reads_by_script = token.is_none() && request.fields.named("origin").is_some();
+    let is_link = request.fields.named("origin").is_none()
+        && (request.fields.named("sec-fetch-mode")).is_none_or(|mode| mode == b"navigate");
+    let reads_by_script = token.is_none() && !is_link;
     if (reads_by_script || !request.method.is_safe()) && is_from_another_origin(request) {
         let cause = "a page of another origin may not use the admin API";
         return Some(error(StatusCode::FORBIDDEN, cause));

@@ -34,7 +34,7 @@ enum Command {
     Run(run::Run),
     /// Validate a configuration file
     Check(check::Check),
-    /// Run the balancer and three sample backends, on loopback
+    /// Run the balancer and sample backends, on loopback
     Demo(demo::Demo),
     /// Serve the values of Redis keys over HTTP, from a local cache
     Kv(kv::Kv),

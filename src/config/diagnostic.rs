@@ -10,18 +10,46 @@ const REACH: usize = 80;
 
 impl Problem {
     pub(super) fn in_file(self, path: &Path, text: &str) -> Error {
-        let Self { cause, spot, help } = self;
+        let Self {
+            mut cause,
+            spot,
+            help,
+        } = self;
         let path = path.display();
         let mut lines = Vec::new();
         if spot.line == 0 {
             lines.push(format!("{path}: {cause}"));
         } else {
+            let masked = redact::line(text, spot.line);
+            // A comma in a secret makes a key of its end.
+            let marked = marked(
+                text.split('\n').nth(spot.line - 1).unwrap_or_default(),
+                spot,
+            );
+            if marked != self::marked(&masked, spot) {
+                cause = cause.replace(&format!("unknown key `{marked}`"), "unknown key");
+            }
             lines.push(format!("{path}:{}:{}: {cause}", spot.line, spot.column));
-            lines.extend(excerpt(&redact::line(text, spot.line), spot));
+            lines.extend(excerpt(&masked, spot));
         }
         lines.extend(help.iter().map(|advice| format!("help: {advice}")));
         Error(lines.join("\n"))
     }
+}
+
+/// A diagnostic for those who may not read the file, where a secret can look like any other text.
+pub fn without_excerpt(diagnostic: &str) -> String {
+    let is_quoted = |line: &&str| {
+        let rest = line.trim_start_matches(|c: char| c == ' ' || c.is_ascii_digit());
+        line.starts_with(' ') && rest.starts_with('|')
+    };
+    let lines: Vec<_> = diagnostic.lines().filter(|it| !is_quoted(it)).collect();
+    lines.join("\n")
+}
+
+fn marked(line: &str, spot: Spot) -> String {
+    let from_marker = line.chars().skip(spot.column.saturating_sub(1));
+    from_marker.take(spot.width).collect()
 }
 
 fn excerpt(line: &str, spot: Spot) -> [String; 2] {

@@ -31,6 +31,7 @@ mod yaml;
 #[cfg(test)]
 mod tests;
 
+pub use diagnostic::without_excerpt;
 pub use error::Error;
 pub use keyspace::Keyspace;
 pub use kv_flags::KvFlags;

@@ -12,6 +12,7 @@ use super::reload::Reloader;
 use super::signals::Commands;
 use super::{Options, logging};
 use crate::admin::{Admin, ReloadRequest};
+use crate::config::without_excerpt;
 
 pub struct Control<'a> {
     pub admin: &'a Admin,
@@ -45,11 +46,12 @@ impl Control<'_> {
     async fn reload(&self) -> Result<(), String> {
         notify(Notice::Reloading);
         let result = Reloader(self.admin).reload(self.options.file.clone()).await;
-        self.admin.note_reload(&result);
         match &result {
             Ok(()) => info!("reloaded"),
             Err(cause) => error!("reload failed, and the old configuration serves on: {cause}"),
         }
+        let result = result.map_err(|cause| without_excerpt(&cause));
+        self.admin.note_reload(&result);
         notify(Notice::Ready);
         result
     }

@@ -58,8 +58,8 @@ scenario("the last reload is shown, and text from the config stays text", async 
   await shows(page.locator("#reload"), /none yet/);
   await shows(page.locator(".address"), /<img src=x onerror=alert\(1\)>/);
 
-  cirque.reload({ [markup]: true });
-  await shows(page.locator("#reload"), /failed .*cirque\.yaml:\d+:\d+.*<img src=x onerror=alert\(1\)>.* s ago/);
+  cirque.reload({ access_log: { to: `nowhere/${markup}` } });
+  await shows(page.locator("#reload"), /failed .*<img src=x onerror=alert\(1\)>.* s ago/);
   await shows(page.locator("#verdict"), /The last reload failed/);
   await page.getByLabel("What to purge").fill("/<img/src=x>");
   await page.keyboard.press("Enter");

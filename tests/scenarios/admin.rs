@@ -129,9 +129,15 @@ async fn without_a_token_another_site_may_link_to_a_page_but_not_read_it() {
                 .header("sec-fetch-site", "cross-site")
         };
         assert_eq!(link().await.status, 200);
+        for (name, value) in [
+            ("origin", "https://example.com"),
+            ("sec-fetch-mode", "no-cors"),
+        ] {
+            assert_eq!(link().header(name, value).await.status, 403, "{name}");
+        }
         assert_eq!(
-            link().header("origin", "https://example.com").await.status,
-            403
+            link().header("sec-fetch-mode", "navigate").await.status,
+            200
         );
     }
 }
@@ -211,45 +217,49 @@ async fn no_route_shows_a_secret() {
     let origin = Origin::start("a");
     let store = redis::Redis::start().await;
     // This Redis knows no such user, so there is an error to report.
-    let url = store.url().replace("://", "://me:hidden-password@");
+    let url = store.url().replace("://", "://me:hush-password@");
     let config = Config::of(Lane::Express, [&origin])
         .with("affinity: {mode: assign, query: id}")
-        .top("admin: {address: '127.0.0.1:0', token: hidden-token}")
+        .top("admin: {address: '127.0.0.1:0', token: hush-token}")
         .top(format!("store: {{url: '{url}'}}"))
-        .route("{pool: web, request_headers: {set: {Authorization: hidden-key}}}")
+        .route("{pool: web, request_headers: {set: {Authorization: hush-key}}}")
+        .route("{path: /own, pool: web, request_headers: {set: {X-Origin: hush-value}}}")
         .route(format!(
             "{{path: /kv, redis: {{url: '{url}', key_prefix: p}}}}"
         ));
     let cirque = Cirque::start(&config).await;
-    cirque.get("/?id=hidden-id").await;
+    cirque.get("/?id=hush-id").await;
     cirque.get("/kv/a").await;
     let ask = async |method, target| {
         let call = cirque.admin().request(method, target);
-        let reply = call.header("authorization", "Bearer hidden-token").await;
+        let reply = call.header("authorization", "Bearer hush-token").await;
         let shown = format!("{:?} {}", reply.headers, reply.text());
-        assert!(!shown.contains("hidden"), "{target}: {shown}");
+        assert!(!shown.contains("hush"), "{target}: {shown}");
         reply
     };
 
     for (right, wrong) in [
         ("token:", "tokn:"),
-        ("hidden-token", "hidden token"),
-        ("hidden-token", "[hidden-token]"),
+        ("hush-token", "hush token"),
+        ("hush-token", "[hush-token]"),
         ("store: {url: 'redis", "store: {url: 'http"),
         ("store: {url: '", "store: {url: "),
-        ("hidden-password", "hidden-other"),
-        ("hidden-key", "\"hidden\\nkey\""),
+        ("hush-password", "hush-other"),
+        ("hush-key", "\"hush\\nkey\""),
         ("key_prefix", "key_prefx"),
+        ("/own, pool: web", "/own, pool: wbe"),
+        ("token: hush", "token hush"),
+        ("hush-token", "start,hush-token"),
     ] {
         cirque.rewrite(config.to_string().replace(right, wrong));
         assert_eq!(ask(Method::POST, "/reload").await.status, 400, "{wrong}");
         let stats = ask(Method::GET, "/stats").await.json();
         assert!(stats["reloads"]["error"].is_string() && stats["store"]["last_error"].is_string());
     }
-    for target in ["/", "/metrics", "/pools/web/sessions/hidden-id"] {
+    for target in ["/", "/metrics", "/pools/web/sessions/hush-id"] {
         ask(Method::GET, target).await;
     }
-    ask(Method::DELETE, "/pools/web/sessions/hidden-id").await;
+    ask(Method::DELETE, "/pools/web/sessions/hush-id").await;
 }
 
 #[tokio::test]

@@ -51,7 +51,8 @@ impl Exchange {
         };
         let asker = self.asker(rule.as_deref().map(|rule| &**rule));
         Rehearsal {
-            route: self.route,
+            // A tunnel is refused before its route is looked at.
+            route: (self.route).filter(|_| !matches!(fate, Fate::Refusal(Failure::TunnelRefused))),
             fate,
             cache: self.report.map(|report| (report, asker)),
             client: self.client().address.clone(),

@@ -6,7 +6,8 @@ use crate::routing::Snapshot;
 use crate::telemetry::access_log::masked;
 use crate::wire::{Field, Known, Request};
 
-const USUAL_HEADERS: [&str; 2] = ["cookie", "mcp-session-id"];
+/// Parts of names that are harmless in a config, and mark a credential in a request.
+const USUAL: [&str; 6] = ["cookie", "credential", "jwt", "key", "session", "sig"];
 
 /// The names, beyond those that look secret, whose values tell one client from another.
 pub struct Veil {
@@ -17,7 +18,7 @@ pub struct Veil {
 impl Veil {
     pub fn new(snapshot: &Snapshot) -> Self {
         let mut veil = Self {
-            headers: USUAL_HEADERS.map(String::from).into(),
+            headers: Vec::new(),
             parameters: snapshot.secret_parameters.clone(),
         };
         for pool in &snapshot.config.pools {
@@ -47,7 +48,7 @@ impl Veil {
     pub fn url(&self, url: &[u8]) -> String {
         let parts = url.split(|b| b"?&;".contains(b)).skip(1);
         let names = parts.filter_map(|part| part.split(|&b| b == b'=').next().map(text));
-        let mut secret: Vec<_> = names.filter(|name| is_secret_word(name)).collect();
+        let mut secret: Vec<_> = names.filter(|name| looks_secret(name)).collect();
         secret.extend_from_slice(&self.parameters);
         text(&masked(url, &secret))
     }
@@ -62,7 +63,7 @@ impl Veil {
             Known::Host => None,
             // The file's values cannot be told from its secrets.
             _ if set.any(|(name, _)| is_it(name)) => Some("set by the route"),
-            _ if is_secret_word(&name) || self.headers.iter().any(is_it) => Some("hidden"),
+            _ if looks_secret(&name) || self.headers.iter().any(is_it) => Some("hidden"),
             Known::XRequestId if request.fields.get(field.known) != Some(field.value) => {
                 Some("generated")
             }
@@ -74,4 +75,9 @@ impl Veil {
             withheld,
         }
     }
+}
+
+fn looks_secret(name: &str) -> bool {
+    let name = name.to_ascii_lowercase();
+    is_secret_word(&name) || USUAL.iter().any(|part| name.contains(part))
 }

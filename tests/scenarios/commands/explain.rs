@@ -161,7 +161,7 @@ async fn it_shows_no_secret_of_the_file_or_of_the_request() {
 
     for path in ["", "/java", "/old", "/kv"] {
         for format in [None, Some("--json")] {
-            let url = format!("{path}/./a;sid=hunter2?access_token=hunter2&page=7");
+            let url = format!("{path}/./a;sid=hunter2?access_token=hunter2&sig=hunter2&page=7");
             let arguments = headers.iter().flat_map(|header| ["-H", header]);
             let arguments: Vec<_> = arguments.chain([&*url]).chain(format).collect();
             let said = explain(&config, &arguments).await.text();

@@ -109,7 +109,8 @@ async fn assert_accepted(configs: &[(PathBuf, String)]) {
 
 #[tokio::test]
 async fn every_sample_passes_check_and_the_schema() {
-    let files = files_below(Path::new(ROOT).join("conf")).into_iter();
+    let files = ["conf", "packaging"].map(|it| files_below(Path::new(ROOT).join(it)));
+    let files = files.concat().into_iter();
     let files = files.filter(|path| has_extension(path, &["yaml", "yml", "json"]));
     let samples = files.map(|path| (path.clone(), fs::read_to_string(path).unwrap()));
     let samples: Vec<_> = samples.filter(|(_, text)| is_ours(&yaml(text))).collect();
