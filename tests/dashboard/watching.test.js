@@ -47,7 +47,7 @@ scenario("the charts and the caches follow the traffic", async (setting) => {
   }
 
   for (let count = 0; count < 4; count++) await cirque.get("/news");
-  await shows(page.locator("#caches"), /^health .* routing .* stats .* connection .* session .* response 75% 1 kv/);
+  await shows(page.locator("#caches"), /^connection .* health .* kv .* response 75% 1 routing .* session .* stats/);
 });
 
 scenario("the last reload is shown, and text from the config stays text", async (setting) => {
