@@ -92,7 +92,7 @@ pub fn page(admin: &Admin, snapshot: &Snapshot) -> Bytes {
         lanes: tally.by_lane().collect(),
         failures: tally.by_failure().collect(),
         caches: caches.into(),
-        response_cache_bytes: admin.proxy.cache.bytes() as u64,
+        response_cache_bytes: admin.proxy.cache.bytes(),
         store: admin.pins.store.status(),
         reloads: admin.reloads.lock().clone(),
     };

@@ -16,7 +16,9 @@ _PROMISES = (findings.MISROUTED, findings.TWICE, findings.CORRUPT, findings.CROS
 class Plants(unittest.TestCase):
     def complaints(self, *plants: Plant) -> str:
         names = [plant.value for plant in plants]
-        drill = command(1, "--seconds", "4", "--no-faults", "--on-outage", "refuse", "--plant", *names)
+        drill = command(
+            1, "--seconds", "4", "--no-faults", "--on-outage", "refuse", "--plant", *names
+        )
         with TemporaryDirectory() as directory:
             environment = {**os.environ, "TMPDIR": directory}
             run = subprocess.run(drill, capture_output=True, text=True, env=environment)

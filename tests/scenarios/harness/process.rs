@@ -87,6 +87,7 @@ impl Launch {
     }
 
     /// For [`Process::set_disk_full`].
+    #[cfg(feature = "peers")]
     pub fn on_a_disk_that_can_fill(mut self) -> Self {
         self.prelude = Some("trap '' XFSZ".into());
         self
@@ -145,6 +146,7 @@ impl Process {
     }
 
     /// While it is, no file can be written beyond its first few pages.
+    #[cfg(feature = "peers")]
     pub fn set_disk_full(&self, full: bool) {
         let limit = if full {
             "--fsize=30000:"
