@@ -12,7 +12,7 @@ PYTHON_CONFIG := scripts/pyproject.toml
 .PHONY: microbench conformance fuzz drill drill-short package test-install
 
 help: ## List these targets
-	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-13s %s\n", $$1, $$2 }' Makefile
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-15s %s\n", $$1, $$2 }' Makefile
 
 run: ## Build Cirque and start the demo
 	@scripts/setup.sh build
