@@ -87,7 +87,8 @@ try_crate() {
   # The install is the verification.
   cargo package --locked --no-verify --allow-dirty --target-dir "$work/packed"
   mkdir "$work/source"
-  tar -xf "$work"/packed/package/cirque-lb-*.crate -C "$work/source" --strip-components 1
+  # With the crate's own old dates, Cargo would take the checkout's build for this one.
+  tar --touch -xf "$work"/packed/package/cirque-lb-*.crate -C "$work/source" --strip-components 1
   cargo_install "$work/crate" --path "$work/source"
 }
 
