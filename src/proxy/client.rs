@@ -1,8 +1,10 @@
 //! Who is asking.
 
 use std::net::{IpAddr, SocketAddr};
+use std::sync::{Arc, OnceLock};
 
 use crate::routing::Snapshot;
+use crate::upstream::PrivateConnections;
 use crate::wire::{Known, Request, Socket};
 
 #[derive(Clone, Debug)]
@@ -13,6 +15,8 @@ pub struct Client {
     pub secure: bool,
     /// Its verified certificate, as the value of a `Client-Cert` field (RFC 9440).
     pub certificate: Option<String>,
+    /// Set once it has sent credentials that sign in a whole connection.
+    pub private: OnceLock<Arc<PrivateConnections>>,
 }
 
 impl Client {
@@ -23,6 +27,7 @@ impl Client {
             address: ip.to_string(),
             secure: false,
             certificate: None,
+            private: OnceLock::new(),
         }
     }
 

@@ -19,7 +19,7 @@ use crate::worker::PerWorker;
 pub struct Connection {
     pub link: Link,
     opened: Instant,
-    idle_since: Option<Instant>,
+    pub(super) idle_since: Option<Instant>,
 }
 
 impl Connection {

@@ -1,10 +1,13 @@
 //! One request's dealings with a pool, over all its attempts.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::{Channel, Connection, DialError, Member, Pool, Unavailable};
+use super::{
+    Channel, Connection, DialError, Member, Pool, PrivateConnections, Standing, Unavailable,
+};
 use crate::config::Balance;
 use crate::worker::Local;
 
@@ -21,6 +24,8 @@ pub struct Dispatch {
     wants_new_connection: bool,
     /// The attempt has a response, and no failure so far.
     going_well: bool,
+    /// Set once the client has signed in a connection. From then on it shares none.
+    pub private: Option<Arc<PrivateConnections>>,
 }
 
 impl Dispatch {
@@ -33,6 +38,7 @@ impl Dispatch {
             failed_on: Vec::new(),
             wants_new_connection: false,
             going_well: false,
+            private: None,
         }
     }
 
@@ -58,6 +64,9 @@ impl Dispatch {
 
     /// Begins an attempt on the backend that the pool's method picks; `key` is for `hash`.
     pub async fn choose(&mut self, key: u64, now: Instant) -> Result<usize, Unavailable> {
+        if let Some(index) = self.signed_in_member() {
+            return self.insist(index, now).await.map(|()| index);
+        }
         let pool = &*self.pool;
         let enter = || loop {
             match pool.select(key, &self.failed_on) {
@@ -76,6 +85,14 @@ impl Dispatch {
         let index = settled?;
         (self.chosen, self.began) = (Some(index), Some(now));
         Ok(index)
+    }
+
+    /// The backend to which the client has a connection of its own, if that can still serve it.
+    fn signed_in_member(&self) -> Option<usize> {
+        let index = self.private.as_ref()?.member_in(&self.pool)?;
+        let standing = self.pool.members[index].standing();
+        let serves = matches!(standing, Standing::Up | Standing::Draining);
+        (serves && !self.has_failed_on(index)).then_some(index)
     }
 
     /// Begins an attempt on this backend, and waits for it alone if it is full.
@@ -104,8 +121,11 @@ impl Dispatch {
     }
 
     /// Offers a connection that has carried a whole exchange to later requests.
-    pub fn recycle(&self, connection: Connection, now: Instant) {
-        if let Some(member) = self.member() {
+    pub fn recycle(&self, mut connection: Connection, now: Instant) {
+        if let (Some(member), Some(private)) = (self.member(), &self.private) {
+            connection.idle_since = Some(now);
+            private.put(member, connection);
+        } else if let Some(member) = self.member() {
             let settings = &self.pool.settings.connections;
             member.state.idle.put(connection, settings, now);
         }
@@ -155,6 +175,7 @@ impl Dispatch {
             pool: Local::clone(&self.pool),
             began: self.began.take(),
             failed_on: Vec::new(),
+            private: self.private.clone(),
             ..*self
         }
     }
@@ -177,12 +198,11 @@ pub trait Carrier: Sized {
 
 impl Carrier for Connection {
     async fn obtain(dispatch: &Dispatch) -> Result<Self, DialError> {
-        let (
-            Member {
-                state, endpoint, ..
-            },
-            began,
-        ) = dispatch.connecting()?;
+        let (member, began) = dispatch.connecting()?;
+        let (state, endpoint) = (&member.state, &member.endpoint);
+        if let Some(own) = dispatch.private.as_ref().and_then(|all| all.take(member)) {
+            return Ok(own);
+        }
         let settings = &dispatch.pool.settings;
         if !dispatch.wants_new_connection
             && let Some(idle) = state.idle.take(endpoint, &settings.connections, began)
@@ -205,10 +225,10 @@ impl Carrier for Channel {
             _,
         ) = dispatch.connecting()?;
         let settings = &dispatch.pool.settings;
-        let channel =
-            state
-                .idle
-                .channel(endpoint, &settings.connections, settings.timeouts.connect);
+        let mut connections = settings.connections;
+        connections.enabled &= dispatch.private.is_none();
+        let limit = settings.timeouts.connect;
+        let channel = state.idle.channel(endpoint, &connections, limit);
         let mut channel = channel.await?;
         // A second failure is the backend's, whoever opened this connection.
         channel.reused &= !dispatch.wants_new_connection;

@@ -1,6 +1,7 @@
 //! Getting the request to a backend, and when to try again.
 
 use std::future::poll_fn;
+use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use tokio::time::Instant;
@@ -11,8 +12,8 @@ use crate::affinity::Refusal;
 use crate::config::{Balance, Timeouts};
 use crate::proxy::Failure;
 use crate::proxy::client::Client;
-use crate::upstream::{Carrier, Connection};
-use crate::wire::{Request, Response};
+use crate::upstream::{Carrier, Connection, Dispatch};
+use crate::wire::{Known, Request, Response};
 
 /// How far an attempt got after its connection was made.
 #[derive(Clone, Copy, Debug)]
@@ -42,7 +43,30 @@ pub fn is_refusal(response: &Response) -> bool {
     response.status.as_u16() >= 300
 }
 
+/// Whether these credentials sign in the connection that carries them, and not only one request.
+fn signs_in_connection(credentials: &[u8]) -> bool {
+    let schemes: [&[u8]; 3] = [b"NTLM", b"Negotiate", b"Kerberos"];
+    schemes.iter().any(|scheme| {
+        let start = credentials.get(..scheme.len());
+        start.is_some_and(|start| start.eq_ignore_ascii_case(scheme))
+    })
+}
+
 impl Exchange {
+    pub(super) fn dispatch_to(&self, pool: usize) -> Dispatch {
+        let edits = self.route().map(|route| &*route.request_headers.set);
+        let added = (edits.unwrap_or_default().iter())
+            .filter(|(name, _)| name.eq_ignore_ascii_case("authorization"))
+            .map(|(_, value)| value.as_bytes());
+        let mut credentials = self.request.fields.all(Known::Authorization).chain(added);
+        if credentials.any(signs_in_connection) {
+            self.peer.private.get_or_init(Arc::default);
+        }
+        let mut dispatch = Dispatch::new(self.snapshot.pool(pool));
+        dispatch.private = self.peer.private.get().cloned();
+        dispatch
+    }
+
     /// Waits for [`Self::connect`], and for no longer than the client stays.
     pub async fn connect_unless<C: Carrier>(
         &mut self,

@@ -41,6 +41,7 @@ impl Exchange {
         if fields.has(Known::Authorization)
             || fields.has(Known::ClientCert)
             || self.peer.certificate.is_some()
+            || self.peer.private.get().is_some()
         {
             Asker::Authorised
         } else if rule.map_or(fields.has(Known::Cookie), |rule| {

@@ -14,7 +14,6 @@ use crate::http_cache::{
 use crate::proxy::Failure;
 use crate::proxy::answer::{Answer, Source};
 use crate::proxy::download::Download;
-use crate::upstream::Dispatch;
 use crate::wire::{Fields, Response};
 
 /// One wait shows what a URL varies on, the next brings the variant, and one more allows for a
@@ -98,7 +97,7 @@ impl Exchange {
         let (snapshot, peer) = (self.snapshot.clone(), Arc::clone(&self.peer));
         let mut errand = Self::new(self.proxy, snapshot, peer, self.request.clone());
         if let Some(&Action::Pool(pool)) = self.route().map(|route| &route.action) {
-            errand.dispatch = Some(Dispatch::new(self.snapshot.pool(pool)));
+            errand.dispatch = Some(self.dispatch_to(pool));
         }
         let (query, forwarded) = (query.clone(), errand.forwarded());
         (errand.request.method, errand.is_errand) = (Method::GET, true);

@@ -124,7 +124,7 @@ impl Exchange {
         }
         let route = &self.snapshot.config.routes[self.route.ok_or(Failure::NoRoute)?];
         if let Action::Pool(pool) = route.action {
-            self.dispatch = Some(Dispatch::new(self.snapshot.pool(pool)));
+            self.dispatch = Some(self.dispatch_to(pool));
         }
         if let Some(limit) = &route.rate_limit {
             let admitting = self

@@ -95,13 +95,15 @@ impl ProxyHttp for Hooks {
     async fn request_body_filter(
         &self,
         session: &mut Session,
-        _: &mut Option<Bytes>,
+        piece: &mut Option<Bytes>,
         ended: bool,
         ctx: &mut Ctx,
     ) -> Result<()> {
         let Passage {
             exchange, lease, ..
         } = passage(ctx)?;
+        // Pingora would write an empty piece as a last chunk, and then end the body with another.
+        piece.take_if(|piece| ended && piece.is_empty());
         Passage::postpone_deadline(exchange.limits().client_timeout);
         if !session.was_upgraded() {
             exchange.allow_body(session.body_bytes_read() as u64)?;

@@ -89,7 +89,7 @@ impl Lease {
     }
 
     pub fn into_reusable(self) -> Option<Connection> {
-        self.reusable.then_some(self.connection)
+        (self.reusable && self.request_sent).then_some(self.connection)
     }
 
     fn poll_response(

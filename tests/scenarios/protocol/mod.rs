@@ -5,4 +5,5 @@ mod headers;
 mod long_bodies;
 mod requests;
 mod responses;
+mod reuse;
 mod streaming;
