@@ -7,9 +7,11 @@ VENV := target/venv
 MCP_VENV := target/mcp-venv
 NODE_BIN := tests/dashboard/node_modules/.bin
 PYTHON_CONFIG := scripts/pyproject.toml
+# The commit of the latest release.
+RELEASE := 121dfab
 
 .PHONY: help run test lint lint-rust lint-scripts lint-dashboard bench bench-memory bench-purge
-.PHONY: microbench conformance fuzz drill drill-short package test-install
+.PHONY: microbench conformance fuzz drill drill-short package test-install test-upgrade record-release
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-15s %s\n", $$1, $$2 }' Makefile
@@ -25,6 +27,18 @@ test: ## Run every test
 	$(MAKE) drill-short
 	$(MAKE) test-install BINARY=target/debug/cirque ARGS=deb
 	cargo test --locked --lib config::tests::peers
+
+test-upgrade: ## Run beside the release, and upgrade from it; OLD=PATH uses that binary instead of building one
+	@scripts/setup.sh build test $(if $(OLD),,package)
+	$(if $(OLD),,scripts/build-release.sh $(RELEASE))
+	RELEASE_BINARY="$(or $(OLD),target/releases/$(RELEASE)/cirque)" \
+		cargo test --locked --features peers --test scenarios -- --ignored release::live::
+
+record-release: ## Record in tests/releases what this commit stores and offers
+	@scripts/setup.sh build test package
+	git diff --exit-code --stat HEAD -- src conf packaging Cargo.toml Cargo.lock
+	RELEASE_BINARY=target/debug/cirque RELEASE_NAME=$$(git rev-parse --short=7 HEAD) \
+		cargo test --locked --features peers --test scenarios -- --ignored release::record::
 
 package: ## Build a .deb in target/deb; BINARY=PATH packs that binary instead of building one
 	@scripts/setup.sh build package

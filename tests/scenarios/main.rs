@@ -25,6 +25,7 @@ mod monitoring;
 #[cfg(feature = "peers")]
 mod peers;
 mod protocol;
+mod release;
 mod reload;
 mod route_options;
 mod routing;

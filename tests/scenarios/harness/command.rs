@@ -18,7 +18,12 @@ pub struct Ran {
 
 impl Command {
     pub fn new(subcommand: &str) -> Self {
-        let mut command = tokio::process::Command::new(env!("CARGO_BIN_EXE_cirque"));
+        Self::of(env!("CARGO_BIN_EXE_cirque"), subcommand)
+    }
+
+    /// For another build of the binary.
+    pub fn of(program: impl AsRef<OsStr>, subcommand: &str) -> Self {
+        let mut command = tokio::process::Command::new(program);
         command.arg(subcommand).kill_on_drop(true);
         command.env("SSL_CERT_FILE", "/dev/null");
         command.env_remove("CIRQUE_ADMIN_TOKEN");

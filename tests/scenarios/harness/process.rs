@@ -2,7 +2,8 @@
 
 use std::fmt::Display;
 use std::io::{BufRead, BufReader, Read};
-use std::path::PathBuf;
+use std::os::fd::OwnedFd;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::Arc;
 use std::{fs, thread};
@@ -24,6 +25,7 @@ pub struct Launch {
     environment: Vec<(String, String)>,
     /// A shell command that runs in the process first.
     prelude: Option<String>,
+    stdin: Stdio,
     reads_stdout: bool,
 }
 
@@ -36,6 +38,7 @@ impl Launch {
             arguments: Vec::new(),
             environment: Vec::new(),
             prelude: None,
+            stdin: Stdio::null(),
             reads_stdout: true,
         };
         launch.arguments(arguments)
@@ -69,10 +72,22 @@ impl Launch {
         self
     }
 
+    /// Runs another build of the binary.
+    pub fn program(mut self, program: &Path) -> Self {
+        self.program = program.into();
+        self
+    }
+
+    pub fn stdin(mut self, from: impl Into<OwnedFd>) -> Self {
+        self.stdin = from.into().into();
+        self
+    }
+
     /// Runs a copy of the binary, named `cirque`, that any user may run and a scenario may replace.
     pub fn installed(mut self) -> Self {
-        self.program = self.directory.path().join("cirque");
-        install(BINARY.as_ref(), &self.program);
+        let copy = self.directory.path().join("cirque");
+        install(&self.program, &copy);
+        self.program = copy;
         self
     }
 
@@ -111,7 +126,7 @@ impl Launch {
         command.env("SSL_CERT_FILE", "/dev/null");
         command.env_remove("RUST_LOG").envs(self.environment);
         command.stdout(Stdio::piped()).stderr(Stdio::piped());
-        let mut child = command.stdin(Stdio::null()).spawn().unwrap();
+        let mut child = command.stdin(self.stdin).spawn().unwrap();
         let stdout = child.stdout.take_if(|_| self.reads_stdout);
         Process {
             stdout: stdout.map(Output::capture).unwrap_or_default(),

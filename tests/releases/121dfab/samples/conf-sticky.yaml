@@ -1,0 +1,10 @@
+# Keeps each browser on one backend with a cookie that Cirque issues. It needs no store.
+listeners:
+  - address: 127.0.0.1:8080
+
+pools:
+  web:
+    backends: [127.0.0.1:8001, 127.0.0.1:8002, 127.0.0.1:8003]
+    affinity: {mode: cookie}
+    # To follow the application's own cookie instead:
+    # affinity: {mode: learn, cookie: JSESSIONID}
