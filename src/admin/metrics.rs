@@ -66,7 +66,7 @@ fn pool(page: &mut Exposition, pool: &Pool) {
 
 #[rustfmt::skip]
 fn backend(page: &mut Exposition, labels: &[(&str, &str)], member: &Member) {
-    let (traffic, health) = (member.read(), member.health.read());
+    let (traffic, health) = (member.read(), member.read_health());
     let in_service = member.standing() == Standing::Up;
     page.gauge(("cirque_backend_up", "1 while the backend passes its probes."), labels, health.up.into());
     page.gauge(("cirque_backend_in_service", "1 while it is up, and not drained, disabled or ejected."), labels, in_service.into());

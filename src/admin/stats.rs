@@ -144,7 +144,7 @@ impl<'a> PoolStats<'a> {
 
 impl<'a> BackendStats<'a> {
     fn new(pool: &Pool, member: &'a Member) -> Self {
-        let (state, health) = (member.standing(), member.health.read());
+        let (state, health) = (member.standing(), member.read_health());
         Self {
             name: member.name(),
             address: member.endpoint.to_string(),

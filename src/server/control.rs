@@ -32,7 +32,7 @@ impl Control<'_> {
             tokio::select! {
                 _ = self.signals.reload.recv() => drop(self.reload().await),
                 Some(asker) = self.reloads.recv() => drop(asker.send(self.reload().await)),
-                () = self.admin.upstreams.names.changed() => reloader.follow_names().await,
+                () = self.admin.upstreams.discovery.changed.notified() => reloader.rediscover().await,
                 _ = self.signals.reopen.recv() => self.reopen_logs().await,
                 _ = self.signals.upgrade.recv() => {
                     if self.upgrade().await {

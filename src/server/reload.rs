@@ -65,8 +65,8 @@ impl Reloader<'_> {
         Ok(())
     }
 
-    /// Builds the pools again, with the addresses that their host names have now.
-    pub async fn follow_names(&self) {
+    /// Builds the pools again, with the backends that their sources have now.
+    pub async fn rediscover(&self) {
         let running = self.0.proxy.current.get();
         let same = Prepared {
             config: running.config.clone(),

@@ -1,27 +1,32 @@
 //! A backend as a pool sees it: its settings, its state and its health.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 use std::time::Duration;
 
 use serde::Serialize;
 use tokio::time::Instant;
 
 use super::backend::{Backend, BackendReading};
-use super::health::Target;
+use super::health::{CheckedBackends, HealthReading, Target};
+use super::version::Version;
 use super::{Endpoint, Order};
 use crate::config;
 
 /// The part of its traffic that a backend gets when slow start begins.
 const FIRST_SHARE: f64 = 0.1;
 
-#[derive(Clone)]
 pub struct Member {
     /// For one address of a host name, the name is `NAME@IP`.
     pub settings: config::Backend,
     pub endpoint: Endpoint,
     pub health: Arc<Target>,
     pub(super) state: Arc<Backend>,
+    pub(super) backends: Arc<CheckedBackends>,
+    pub(super) index: usize,
+    pub(super) pool_version: Arc<Version>,
+    /// The pool's version when Pingora last said that this member was ready.
+    pub(super) ready_at: AtomicU64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -64,10 +69,28 @@ impl Member {
         self.state.order.load()
     }
 
+    /// Pingora's health flag.
+    fn is_ready(&self) -> bool {
+        self.backends.is_ready(self.index)
+    }
+
+    /// Reading the flag hashes the backend twice, which a pinned request is spared until the pool's
+    /// version moves. Only the control thread calls this, so that requests write nothing.
+    pub(super) fn note_readiness(&self) {
+        let version = self.pool_version.get();
+        if self.ready_at.load(Relaxed) != version && self.is_ready() {
+            self.ready_at.store(version, Relaxed);
+        }
+    }
+
     pub fn standing(&self) -> Standing {
+        self.standing_if(self.ready_at.load(Relaxed) == self.pool_version.get() || self.is_ready())
+    }
+
+    fn standing_if(&self, ready: bool) -> Standing {
         match self.state.order.load() {
             Order::Disable => Standing::Disabled,
-            _ if !self.health.is_up() => Standing::Down,
+            _ if !ready => Standing::Down,
             Order::Drain => Standing::Draining,
             Order::Enable if self.settings.drain => Standing::Draining,
             Order::Enable if self.state.ejected.load(SeqCst) => Standing::Ejected,
@@ -76,7 +99,7 @@ impl Member {
     }
 
     pub(super) fn tier(&self) -> Option<Tier> {
-        match self.standing() {
+        match self.standing_if(self.is_ready()) {
             Standing::Up if self.settings.backup => Some(Tier::Backup),
             Standing::Up => Some(Tier::Primary),
             Standing::Ejected => Some(Tier::Ejected),
@@ -93,5 +116,9 @@ impl Member {
 
     pub fn read(&self) -> BackendReading {
         self.state.read()
+    }
+
+    pub fn read_health(&self) -> HealthReading {
+        self.health.read(self.is_ready())
     }
 }

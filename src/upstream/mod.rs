@@ -3,8 +3,8 @@
 mod backend;
 mod channels;
 mod connections;
+mod discovery;
 mod dispatch;
-mod dns;
 mod endpoint;
 pub mod health;
 mod latency;

@@ -8,11 +8,12 @@ use log::{info, warn};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
+use super::discovery::Discovered;
 use super::member::{Member, Standing};
 use super::orders::{Order, Orders};
 use super::queue::Queue;
 use super::retry_budget::RetryBudget;
-use super::selection::Selector;
+use super::selection::RoutingCache;
 use super::version::Version;
 use crate::config::{self, Balance, TimedCache};
 use crate::telemetry::{CacheMeter, Counters, Traffic};
@@ -34,8 +35,7 @@ pub struct Pool {
     pub settings: config::Pool,
     pub members: Box<[Member]>,
     pub(super) state: Arc<PoolState>,
-    pub(super) selector: Selector,
-    routing: TimedCache,
+    pub(super) routing: RoutingCache,
     by_name: HashMap<String, usize, ahash::RandomState>,
 }
 
@@ -49,9 +49,8 @@ impl Pool {
     ) -> Self {
         let names = members.iter().map(|member| member.name().to_owned());
         Self {
-            selector: Selector::new(&settings.balance, &members, routing, meter),
+            routing: RoutingCache::new(&settings.balance, &members, routing, meter),
             by_name: names.zip(0..).collect(),
-            routing,
             settings,
             members,
             state,
@@ -62,13 +61,13 @@ impl Pool {
     pub(super) fn is_made_of(
         &self,
         settings: &config::Pool,
-        members: &[Member],
+        found: &[Arc<Discovered>],
         routing: TimedCache,
     ) -> bool {
-        let state = |member: &Member| Arc::as_ptr(&member.state);
+        let members = self.members.iter().map(|m| (&m.settings, &m.endpoint));
         self.settings == *settings
-            && self.routing == routing
-            && self.members.iter().map(state).eq(members.iter().map(state))
+            && self.routing.settings == routing
+            && members.eq(found.iter().map(|found| (&found.settings, &found.endpoint)))
     }
 
     pub fn name(&self) -> &str {

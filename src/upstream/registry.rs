@@ -8,14 +8,13 @@ use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
 use super::backend::Backend;
-use super::dns::Names;
-use super::endpoint::Socket;
-use super::health::{HealthCache, Verdicts};
+use super::discovery::Discovery;
+use super::health::{CheckedBackends, HealthCache, Verdicts};
 use super::orders::Orders;
 use super::pool::PoolState;
 use super::version::Version;
 use super::{Endpoint, Member, Pool};
-use crate::config::{self, Address, Config};
+use crate::config::{self, Config};
 use crate::store::Shared;
 use crate::telemetry::{CacheMeter, CacheReading};
 use crate::tls;
@@ -40,7 +39,7 @@ pub struct Inheritance {
 }
 
 pub struct Upstreams {
-    pub names: Names,
+    pub discovery: Discovery,
     pub meters: Meters,
     pub health: HealthCache,
     version: Arc<Version>,
@@ -57,7 +56,7 @@ impl Upstreams {
         Self {
             health: HealthCache::new(config.caches.health, meters.clone(), store),
             meters,
-            names: Names::default(),
+            discovery: Discovery::default(),
             version: Arc::default(),
         }
     }
@@ -74,7 +73,7 @@ impl Upstreams {
         Inheritance {
             verdicts: self.health.export(),
             orders: orders.collect(),
-            addresses: self.names.export(),
+            addresses: self.discovery.dns.export(),
         }
     }
 
@@ -86,86 +85,63 @@ impl Upstreams {
         current: &Pools,
         inherited: &Inheritance,
     ) -> Pools {
-        self.names.follow(config, &inherited.addresses).await;
+        let Discovery { dns, changed } = &self.discovery;
+        dns.follow(config, &inherited.addresses, changed).await;
         let current: HashMap<_, _> = current.iter().map(|pool| (pool.name(), pool)).collect();
-        let build = |settings: &config::Pool| {
+        let mut pools = Pools::new();
+        for settings in &config.pools {
             let previous = current.get(settings.name.as_str()).copied();
-            let members = self.members(settings, tls, previous.map(Arc::as_ref), inherited);
-            match previous {
-                Some(same) if same.is_made_of(settings, &members, config.caches.routing) => {
-                    Arc::clone(same)
-                }
-                _ => Arc::new(self.pool(config, settings, members, previous, inherited)),
-            }
-        };
-        let pools: Pools = config.pools.iter().map(build).collect();
+            pools.push(self.pool(config, settings, tls, previous, inherited).await);
+        }
         for member in members(&pools) {
-            member.health.first_verdict().await;
+            member.health.first_verdict.wait().await;
         }
         for pool in &pools {
             pool.obey();
-            pool.selector.cache().inspect(|cache| cache.warm(pool));
+            pool.routing.warm(pool);
         }
+        members(&pools).for_each(Member::note_readiness);
         pools
     }
 
-    fn pool(
+    async fn pool(
         &self,
         config: &Config,
         settings: &config::Pool,
-        members: Box<[Member]>,
+        tls: &tls::Contexts,
         previous: Option<&Arc<Pool>>,
         inherited: &Inheritance,
-    ) -> Pool {
-        let new_state = || PoolState {
-            version: self.version.child(),
-            orders: inherited
-                .orders
-                .get(&settings.name)
-                .cloned()
-                .unwrap_or_default()
-                .into(),
-            ..PoolState::default()
-        };
-        let state = previous.map_or_else(|| Arc::new(new_state()), |p| Arc::clone(&p.state));
-        for member in &members {
-            member.health.report_to(&state.version);
-        }
-        let meter = Arc::clone(&self.meters.routing);
-        Pool::new(
-            settings.clone(),
-            members,
-            state,
-            config.caches.routing,
-            meter,
-        )
-    }
-
-    fn members(
-        &self,
-        pool: &config::Pool,
-        tls: &tls::Contexts,
-        previous: Option<&Pool>,
-        inherited: &Inheritance,
-    ) -> Box<[Member]> {
-        let (tls, mut members) = (tls.client(pool), Vec::new());
-        for backend in &pool.backends {
-            for endpoint in Endpoint::all(backend, pool, tls, |host| self.names.addresses(host)) {
-                let mut settings = backend.clone();
-                if let (Address::Name { .. }, Socket::Ip(address)) =
-                    (&backend.address, &endpoint.socket)
-                {
-                    settings.name = format!("{}@{}", backend.name, address.ip());
-                }
-                members.push(Member {
-                    health: self.health.watch(&endpoint, pool, &inherited.verdicts),
-                    state: self.backend(&settings, &endpoint, previous),
-                    settings,
-                    endpoint,
-                });
+    ) -> Arc<Pool> {
+        let (backends, found) = self.discovery.discover(settings, tls).await;
+        let watch = |endpoint| self.health.watch(endpoint, settings, &inherited.verdicts);
+        let targets: Vec<_> = found.iter().map(|found| watch(&found.endpoint)).collect();
+        let routing = config.caches.routing;
+        let state = match previous {
+            Some(same) if same.is_made_of(settings, &found, routing) => return Arc::clone(same),
+            Some(previous) => Arc::clone(&previous.state),
+            None => {
+                let orders = inherited.orders.get(&settings.name).cloned();
+                Arc::new(PoolState {
+                    version: self.version.child(),
+                    orders: orders.unwrap_or_default().into(),
+                    ..PoolState::default()
+                })
             }
-        }
-        members.into()
+        };
+        let backends = CheckedBackends::new(backends, &targets, Arc::clone(&state.version)).await;
+        let members = found.iter().zip(targets).enumerate();
+        let members = members.map(|(index, (found, health))| Member {
+            settings: found.settings.clone(),
+            endpoint: found.endpoint.clone(),
+            health,
+            state: self.backend(&found.settings, &found.endpoint, previous.map(Arc::as_ref)),
+            backends: Arc::clone(&backends),
+            index,
+            pool_version: Arc::clone(&state.version),
+            ready_at: Version::NEVER.into(),
+        });
+        let (members, meter) = (members.collect(), Arc::clone(&self.meters.routing));
+        Arc::new(Pool::new(settings.clone(), members, state, routing, meter))
     }
 
     fn backend(
@@ -205,8 +181,9 @@ impl Upstreams {
     pub fn sweep(&self, pools: &Pools) {
         let now = Instant::now();
         for pool in pools {
-            pool.selector.cache().inspect(|cache| cache.sweep(now));
+            pool.routing.sweep(now);
             for member in &pool.members {
+                member.note_readiness();
                 member.state.idle.sweep(&pool.settings.connections, now);
             }
         }
@@ -217,8 +194,7 @@ impl Upstreams {
     }
 
     pub fn flush_routing(&self, pools: &Pools) {
-        let caches = pools.iter().filter_map(|pool| pool.selector.cache());
-        caches.for_each(|cache| cache.flush());
+        pools.iter().for_each(|pool| pool.routing.flush());
     }
 
     pub fn flush_connections(&self, pools: &Pools) {
@@ -231,8 +207,7 @@ impl Upstreams {
     }
 
     pub fn read_routing(&self, pools: &Pools) -> CacheReading {
-        let caches = pools.iter().filter_map(|pool| pool.selector.cache());
-        let filled = caches.filter(|cache| cache.is_filled()).count();
+        let filled = pools.iter().filter(|pool| pool.routing.is_filled()).count();
         self.meters.routing.read(filled)
     }
 

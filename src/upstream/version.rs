@@ -10,6 +10,9 @@ pub struct Version {
 }
 
 impl Version {
+    /// No version gets this far.
+    pub const NEVER: u64 = u64::MAX;
+
     /// A version that moves this one too.
     pub fn child(self: &Arc<Self>) -> Arc<Self> {
         Arc::new(Self {

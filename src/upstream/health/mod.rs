@@ -1,5 +1,6 @@
-//! The health cache: one verdict, and one prober, for each address and check.
+//! The health cache: one prober, and one record of its probes, for each address and check.
 
+mod check;
 mod probe;
 mod record;
 mod target;
@@ -13,6 +14,7 @@ use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use tokio_util::task::AbortOnDropHandle;
 
+pub(super) use self::check::CheckedBackends;
 pub use self::record::HealthReading;
 pub use self::target::Target;
 use super::{Endpoint, Meters};
@@ -124,3 +126,6 @@ impl HealthCache {
         }
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -1,37 +1,27 @@
-//! The probes of one target so far, and Pingora's count of them toward `rise` and `fall`.
+//! The outcomes of one target's probes so far.
 
-use std::sync::Arc;
 use std::time::Duration;
 
-use async_trait::async_trait;
-use futures::FutureExt;
-use parking_lot::Mutex;
-use pingora_load_balancing::health_check::HealthCheck;
-use pingora_load_balancing::{Backend, Backends, Extensions, discovery};
 use serde::Serialize;
 use tokio::time::Instant;
 
 use crate::config::Health;
 use crate::telemetry::ratio;
-use crate::upstream::Endpoint;
 
 /// Passes in a row after which a verdict is trusted for longer than one interval.
 const STABLE_AFTER: u32 = 10;
 
-pub struct Record {
-    authority: Backends,
-    backend: Backend,
-    history: Arc<Mutex<History>>,
-}
-
 #[derive(Default)]
-struct History {
+pub struct Record {
     /// This replica's own probes, and how long they took.
     checks: u64,
     errors: u64,
     micros: u64,
-    passes_in_a_row: u32,
-    latest: Option<Instant>,
+    /// Passes in a row since the target was last doubted.
+    pub clean_passes: u32,
+    /// How many probes in a row have ended as the latest did.
+    streak: u32,
+    pub latest: Option<Instant>,
     latest_error: Option<String>,
 }
 
@@ -47,100 +37,47 @@ pub struct HealthReading {
 }
 
 impl Record {
-    pub fn new(endpoint: &Endpoint, check: &Health) -> Self {
-        let backend = Backend {
-            addr: endpoint.nominal_address(),
-            weight: 1,
-            ext: Extensions::new(),
+    pub fn count_own_probe(&mut self, took: Duration, failed: bool) {
+        self.checks += 1;
+        self.errors += u64::from(failed);
+        self.micros += took.as_micros() as u64;
+    }
+
+    /// Adds the outcome of a probe, made here or by another replica.
+    pub fn add(&mut self, at: Instant, error: Option<String>) {
+        self.streak = match self.latest.replace(at) {
+            // The first probe decides alone.
+            None => u32::MAX,
+            Some(_) if error.is_some() != self.latest_error.is_some() => 1,
+            Some(_) => self.streak.saturating_add(1),
         };
-        let history = Arc::<Mutex<History>>::default();
-        let mut authority = Backends::new(discovery::Static::new([backend.clone()].into()));
-        authority.set_health_check(Box::new(LatestProbe {
-            history: Arc::clone(&history),
-            check: check.clone(),
-        }));
-        // Static discovery neither waits nor fails.
-        let _ = authority.update(|_| {}).now_or_never();
-        Self {
-            authority,
-            backend,
-            history,
-        }
+        self.clean_passes = match error {
+            None => self.clean_passes.saturating_add(1),
+            Some(_) => 0,
+        };
+        self.latest_error = error;
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.history.lock().latest.is_none()
-    }
-
-    pub fn count_own_probe(&self, took: Duration, failed: bool) {
-        let mut history = self.history.lock();
-        history.checks += 1;
-        history.errors += u64::from(failed);
-        history.micros += took.as_micros() as u64;
-    }
-
-    /// Adds the outcome of a probe, made here or by another replica, and returns the verdict.
-    pub async fn judge(&self, at: Instant, error: Option<String>) -> bool {
-        {
-            let mut history = self.history.lock();
-            history.passes_in_a_row = match error {
-                None => history.passes_in_a_row.saturating_add(1),
-                Some(_) => 0,
-            };
-            history.latest_error = error;
-        }
-        self.authority.run_health_check(false).await;
-        self.history.lock().latest = Some(at);
-        self.authority.ready(&self.backend)
+    /// Whether the latest probes passed, if they are enough for `rise` or `fall`.
+    pub fn conclusion(&self, check: &Health) -> Option<bool> {
+        let passed = self.latest_error.is_none();
+        let needed = if passed { check.rise } else { check.fall };
+        (self.streak >= needed.get()).then_some(passed)
     }
 
     /// The time of the latest probe, if the target is stable.
     pub fn stable_at(&self) -> Option<Instant> {
-        let history = self.history.lock();
-        history
-            .latest
-            .filter(|_| history.passes_in_a_row >= STABLE_AFTER)
-    }
-
-    pub fn unsettle(&self) {
-        self.history.lock().passes_in_a_row = 0;
+        self.latest.filter(|_| self.clean_passes >= STABLE_AFTER)
     }
 
     pub fn read(&self, up: bool) -> HealthReading {
-        let history = self.history.lock();
         HealthReading {
             up,
-            checks: history.checks,
-            errors: history.errors,
-            mean_latency_ms: ratio(history.micros, history.checks) / 1e3,
-            age_ms: history.latest.map(|at| at.elapsed().as_millis() as u64),
-            error: history.latest_error.clone(),
-        }
-    }
-}
-
-/// Tells Pingora the outcome of the probe just made. Its own checks have no limit on the time or
-/// size of a body, and cannot say that a probe could not be made at all.
-struct LatestProbe {
-    history: Arc<Mutex<History>>,
-    check: Health,
-}
-
-#[async_trait]
-impl HealthCheck for LatestProbe {
-    async fn check(&self, _: &Backend) -> pingora::Result<()> {
-        match self.history.lock().latest_error {
-            None => Ok(()),
-            Some(_) => Err(pingora::Error::new_str("the probe failed")),
-        }
-    }
-
-    fn health_threshold(&self, success: bool) -> usize {
-        // Pingora takes a new backend to be healthy, so the first probe alone must overturn that.
-        match (self.history.lock().latest, success) {
-            (None, _) => 1,
-            (_, true) => self.check.rise.get() as usize,
-            (_, false) => self.check.fall.get() as usize,
+            checks: self.checks,
+            errors: self.errors,
+            mean_latency_ms: ratio(self.micros, self.checks) / 1e3,
+            age_ms: self.latest.map(|at| at.elapsed().as_millis() as u64),
+            error: self.latest_error.clone(),
         }
     }
 }

@@ -1,22 +1,21 @@
-//! The verdict on one address under one check, and when it is renewed.
+//! One address under one check: when it is probed, and which pools hear of it.
 
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use futures::future::join_all;
 use log::{info, warn};
 use parking_lot::Mutex;
 use tokio::sync::SetOnce;
 use tokio::time::{Instant, sleep_until};
 
-use super::Context;
 use super::probe::{Probe, ProbeError};
 use super::record::{HealthReading, Record};
 use super::turns::{Turn, Turns, identity};
+use super::{CheckedBackends, Context};
 use crate::config;
 use crate::upstream::Endpoint;
 use crate::upstream::moment::{Moment, round_up};
-use crate::upstream::version::Version;
 
 const LONGEST_TRUST_IN_INTERVALS: u32 = 4;
 const MAX_GRAIN: Duration = Duration::from_millis(32);
@@ -26,12 +25,11 @@ pub struct Target {
     /// When it last went from down to up.
     pub(in crate::upstream) recovered: Moment,
     pub(in crate::upstream) probe: Probe,
-    record: Record,
-    /// A copy of the record's verdict, to be read without a lock.
-    up: AtomicBool,
-    first_verdict: SetOnce<()>,
+    record: Mutex<Record>,
+    pub(in crate::upstream) first_verdict: SetOnce<()>,
     turns: Option<Turns>,
-    pools: Mutex<Vec<Weak<Version>>>,
+    /// The pools that have it, the oldest first, each with its index there.
+    pools: Mutex<Vec<(Weak<CheckedBackends>, usize)>>,
     context: Arc<Context>,
 }
 
@@ -45,9 +43,8 @@ impl Target {
         Self {
             identity,
             recovered: Moment::default(),
-            record: Record::new(&endpoint, &pool.health),
+            record: Mutex::default(),
             probe: Probe::new(endpoint, pool, Arc::clone(&context.meters.connection)),
-            up: AtomicBool::new(false),
             first_verdict: SetOnce::new(),
             turns,
             pools: Mutex::default(),
@@ -55,19 +52,25 @@ impl Target {
         }
     }
 
-    pub fn is_up(&self) -> bool {
-        self.up.load(SeqCst)
+    /// The health flag in its oldest pool. It is down until a pool has judged it.
+    pub(super) fn is_up(&self) -> bool {
+        let pools = self.pools.lock();
+        let mut flags = pools
+            .iter()
+            .filter_map(|(pool, index)| Some(pool.upgrade()?.is_ready(*index)));
+        flags.next().unwrap_or(false)
     }
 
-    /// Has this pool's version move whenever the verdict changes.
-    pub(in crate::upstream) fn report_to(&self, version: &Arc<Version>) {
-        let (mut pools, version) = (self.pools.lock(), Arc::downgrade(version));
-        pools.retain(|other| other.strong_count() > 0 && !other.ptr_eq(&version));
-        pools.push(version);
+    /// What its flag should be. Short of `rise` or `fall` it stays as it is, in a new pool too.
+    pub(super) fn passes(&self) -> bool {
+        let conclusion = self.record.lock().conclusion(&self.probe.check);
+        conclusion.unwrap_or_else(|| self.is_up())
     }
 
-    pub(in crate::upstream) async fn first_verdict(&self) {
-        self.first_verdict.wait().await;
+    pub(super) fn report_to(&self, pool: &Arc<CheckedBackends>, index: usize) {
+        let (mut pools, pool) = (self.pools.lock(), Arc::downgrade(pool));
+        pools.retain(|(other, _)| other.strong_count() > 0 && !other.ptr_eq(&pool));
+        pools.push((pool, index));
     }
 
     /// A live request failed: the verdict is no longer trusted past the next interval.
@@ -83,13 +86,14 @@ impl Target {
         if let (Some(turns), Some(_)) = (&self.turns, self.trusted_until()) {
             turns.seize_next();
         }
-        self.record.unsettle();
+        self.record.lock().clean_passes = 0;
     }
 
     fn trusted_until(&self) -> Option<Instant> {
         let cache = self.context.settings.load();
         let longest = self.probe.check.interval * LONGEST_TRUST_IN_INTERVALS;
-        Some(self.record.stable_at().filter(|_| cache.enabled)? + cache.ttl.min(longest))
+        let stable_at = self.record.lock().stable_at()?;
+        cache.enabled.then(|| stable_at + cache.ttl.min(longest))
     }
 
     /// `inherited` is an earlier process's verdict, which stands in for the first probe.
@@ -120,7 +124,9 @@ impl Target {
             return meter.hit(address);
         }
         let turn = match &self.turns {
-            Some(turns) if !self.record.is_empty() => turns.take(self.probe.check.interval).await,
+            Some(turns) if self.record.lock().latest.is_some() => {
+                turns.take(self.probe.check.interval).await
+            }
             _ => Turn::Mine,
         };
         match turn {
@@ -151,7 +157,7 @@ impl Target {
             began.elapsed(),
             outcome.err().map(|error| error.to_string()),
         );
-        self.record.count_own_probe(took, error.is_some());
+        self.record.lock().count_own_probe(took, error.is_some());
         self.judge(began, error.clone()).await;
         if let Some(turns) = &self.turns {
             let trusted_for = self.trusted_until().unwrap_or(began) - began;
@@ -162,27 +168,26 @@ impl Target {
     }
 
     async fn judge(&self, at: Instant, error: Option<String>) {
-        let first = self.record.is_empty();
-        let up = self.record.judge(at, error.clone()).await;
-        if up == self.is_up() && !first {
+        let (first, was_up) = (self.record.lock().latest.is_none(), self.is_up());
+        self.record.lock().add(at, error.clone());
+        if self.passes() != was_up {
+            if !first && !was_up {
+                self.recovered.mark(Instant::now());
+            }
+            let pools = Vec::from_iter(self.pools.lock().iter().filter_map(|(p, _)| p.upgrade()));
+            join_all(pools.iter().map(|pool| pool.run_health_check())).await;
+        } else if !first {
             return;
         }
         match error {
             Some(error) => warn!("backend {} is down: {error}", self.probe.endpoint),
             None if first => {}
-            None => {
-                info!("backend {} is up", self.probe.endpoint);
-                self.recovered.mark(Instant::now());
-            }
-        }
-        self.up.store(up, SeqCst);
-        for version in self.pools.lock().iter().filter_map(Weak::upgrade) {
-            version.bump();
+            None => info!("backend {} is up", self.probe.endpoint),
         }
         let _ = self.first_verdict.set(());
     }
 
-    pub fn read(&self) -> HealthReading {
-        self.record.read(self.is_up())
+    pub(in crate::upstream) fn read(&self, up: bool) -> HealthReading {
+        self.record.lock().read(up)
     }
 }

@@ -2,21 +2,17 @@
 
 mod routing_cache;
 mod table;
-mod uncached;
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use tokio::time::Instant;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use self::routing_cache::RoutingCache;
-use self::table::Table;
-use self::uncached::Uncached;
+use self::routing_cache::Alive;
+pub(super) use self::routing_cache::RoutingCache;
 use super::member::Tier;
 use super::{Member, Pool};
-use crate::config::{Balance, TimedCache};
-use crate::telemetry::CacheMeter;
+use crate::config::Balance;
 
 /// How far to look for a second, different backend to compare the first with.
 const RIVAL_STEPS: usize = 8;
@@ -28,60 +24,44 @@ pub enum Unavailable {
     Busy,
 }
 
-pub(super) enum Selector {
-    Cached(RoutingCache),
-    Uncached(Box<Uncached>),
-}
-
-impl Selector {
-    pub fn new(
-        balance: &Balance,
-        members: &[Member],
-        routing: TimedCache,
-        meter: Arc<CacheMeter>,
-    ) -> Self {
-        let table = Table::new(balance, members.iter().map(|member| &member.settings));
-        if routing.enabled {
-            Self::Cached(RoutingCache::new(table, routing.ttl, meter))
-        } else {
-            Self::Uncached(Box::new(Uncached::new(table, members, meter)))
-        }
-    }
-
-    pub fn cache(&self) -> Option<&RoutingCache> {
-        match self {
-            Self::Cached(cache) => Some(cache),
-            Self::Uncached(_) => None,
-        }
-    }
-}
-
-/// Goes through a tier's backends in the order of the pool's table.
-trait Draw {
-    fn draw(&self, tier: Tier, key: u64, accept: impl FnMut(usize) -> bool) -> Option<usize>;
-}
-
 impl Pool {
     /// The index of a member that is not among `avoid`; `key` is for `hash`.
     pub fn select(&self, key: u64, avoid: &[usize]) -> Result<usize, Unavailable> {
-        match &self.selector {
-            Selector::Cached(cache) => cache.with(self, |alive| self.pick(alive, key, avoid)),
-            Selector::Uncached(all) => self.pick(&all.of(self), key, avoid),
-        }
+        self.routing
+            .with(self, |alive| self.pick(alive, key, avoid))
     }
 
-    fn pick(&self, from: &impl Draw, key: u64, avoid: &[usize]) -> Result<usize, Unavailable> {
+    /// Goes through a tier's backends in the order of the pool's table.
+    fn draw(
+        &self,
+        from: Option<&Alive>,
+        tier: Tier,
+        key: u64,
+        mut accept: impl FnMut(usize) -> bool,
+    ) -> Option<usize> {
+        if let Some(alive) = from {
+            return alive.tables[tier as usize].find(key, accept);
+        }
+        let in_tier = |index: usize| self.members[index].tier() == Some(tier);
+        // A walk over an empty tier would move the round robin on.
+        (0..self.members.len()).find(|&index| in_tier(index))?;
+        self.routing
+            .everyone
+            .find(key, |index| in_tier(index) && accept(index))
+    }
+
+    fn pick(&self, from: Option<&Alive>, key: u64, avoid: &[usize]) -> Result<usize, Unavailable> {
         let untried = |index| !avoid.contains(&index);
         let open = |index| untried(index) && self.has_room(&self.members[index]);
         let warm = |index| open(index) && self.passes_slow_start(index, key);
         for tier in Tier::ALL {
-            if let Some(first) = from.draw(tier, key, warm) {
+            if let Some(first) = self.draw(from, tier, key, warm) {
                 return Ok(self.better_of_two(from, tier, first, warm));
             }
-            if let Some(cold) = from.draw(tier, key, open) {
+            if let Some(cold) = self.draw(from, tier, key, open) {
                 return Ok(cold);
             }
-            if from.draw(tier, key, untried).is_some() {
+            if self.draw(from, tier, key, untried).is_some() {
                 return Err(Unavailable::Busy);
             }
         }
@@ -104,7 +84,7 @@ impl Pool {
     /// Comparing two random backends spreads load nearly as well as comparing all of them.
     fn better_of_two(
         &self,
-        from: &impl Draw,
+        from: Option<&Alive>,
         tier: Tier,
         first: usize,
         accept: impl Fn(usize) -> bool,
@@ -123,7 +103,7 @@ impl Pool {
             cost(member) / f64::from(member.settings.weight.get())
         };
         let mut steps = 0;
-        let rival = from.draw(tier, 0, |index| {
+        let rival = self.draw(from, tier, 0, |index| {
             steps += 1;
             (index != first || steps > RIVAL_STEPS) && accept(index)
         });

@@ -1,76 +1,78 @@
-//! A pool's alive backends, in tables that are read without a lock.
+//! The backends that a pool's `Backends` has as ready, in tables that are read without a lock.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
 use tokio::time::Instant;
 
-use super::Draw;
 use super::table::Table;
+use crate::config::{Balance, TimedCache};
 use crate::telemetry::CacheMeter;
-use crate::upstream::Pool;
 use crate::upstream::member::Tier;
 use crate::upstream::moment::Moment;
-
-/// No pool's version gets this far.
-const EXPIRED: u64 = u64::MAX;
+use crate::upstream::version::Version;
+use crate::upstream::{Member, Pool};
 
 pub struct RoutingCache {
-    everyone: Table,
+    pub settings: TimedCache,
+    pub(super) everyone: Table,
     alive: ArcSwapOption<Alive>,
-    ttl: Duration,
     meter: Arc<CacheMeter>,
 }
 
 pub(super) struct Alive {
     tiers: Box<[Option<Tier>]>,
-    tables: [Table; 3],
+    pub tables: [Table; 3],
     version: AtomicU64,
     checked: Moment,
 }
 
-impl Draw for Alive {
-    fn draw(&self, tier: Tier, key: u64, accept: impl FnMut(usize) -> bool) -> Option<usize> {
-        self.tables[tier as usize].find(key, accept)
-    }
-}
-
 impl RoutingCache {
-    pub(super) fn new(everyone: Table, ttl: Duration, meter: Arc<CacheMeter>) -> Self {
+    pub fn new(
+        balance: &Balance,
+        members: &[Member],
+        settings: TimedCache,
+        meter: Arc<CacheMeter>,
+    ) -> Self {
         Self {
-            everyone,
+            settings,
+            everyone: Table::new(balance, members.iter().map(|member| &member.settings)),
             alive: ArcSwapOption::empty(),
-            ttl,
             meter,
         }
     }
 
-    pub(super) fn with<T>(&self, pool: &Pool, read: impl FnOnce(&Alive) -> T) -> T {
+    /// `read` is given `None` if the cache is off.
+    pub(super) fn with<T>(&self, pool: &Pool, read: impl FnOnce(Option<&Alive>) -> T) -> T {
         match &*self.alive.load() {
             Some(alive) if alive.version.load(Relaxed) == pool.state.version.get() => {
                 self.meter.hit(pool.name());
-                read(alive)
+                read(Some(alive))
             }
-            _ => read(&self.refresh(pool)),
+            _ => read(self.refresh(pool).as_deref()),
         }
     }
 
     pub fn warm(&self, pool: &Pool) {
-        self.with(pool, |_| ());
+        if self.settings.enabled {
+            self.with(pool, |_| ());
+        }
     }
 
     /// Workers may do this at the same time. If the older result lands last, its version says so.
     #[cold]
-    fn refresh(&self, pool: &Pool) -> Arc<Alive> {
+    fn refresh(&self, pool: &Pool) -> Option<Arc<Alive>> {
         self.meter.miss(pool.name());
+        if !self.settings.enabled {
+            return None;
+        }
         let version = pool.state.version.get();
         let tiers: Box<[_]> = pool.members.iter().map(|member| member.tier()).collect();
         let old = self.alive.load_full();
         if let Some(old) = &old {
             let cause = match old.version.load(Relaxed) {
-                EXPIRED => "its TTL ended",
+                Version::NEVER => "its TTL ended",
                 _ => "the version moved",
             };
             self.meter.invalidated(pool.name(), cause);
@@ -79,22 +81,25 @@ impl RoutingCache {
             Arc::new(Alive {
                 tables: Tier::ALL.map(|tier| self.everyone.only(|i| tiers[i] == Some(tier))),
                 tiers,
-                version: AtomicU64::new(EXPIRED),
+                version: AtomicU64::new(Version::NEVER),
                 checked: Moment::default(),
             })
         });
         alive.checked.mark(Instant::now());
         alive.version.store(version, Relaxed);
         self.alive.store(Some(Arc::clone(&alive)));
-        alive
+        Some(alive)
     }
 
     /// Applies the TTL from outside, so that a selection need not read the clock.
     pub fn sweep(&self, now: Instant) {
         if let Some(alive) = &*self.alive.load()
-            && alive.checked.age(now).is_some_and(|age| age >= self.ttl)
+            && alive
+                .checked
+                .age(now)
+                .is_some_and(|age| age >= self.settings.ttl)
         {
-            alive.version.store(EXPIRED, Relaxed);
+            alive.version.store(Version::NEVER, Relaxed);
         }
     }
 

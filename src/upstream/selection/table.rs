@@ -74,35 +74,24 @@ impl Table {
         self.slots.len()
     }
 
-    /// Where a walk for this key begins.
-    pub fn start(&self, key: u64) -> usize {
-        match &self.start {
+    pub fn find(&self, key: u64, mut accept: impl FnMut(usize) -> bool) -> Option<usize> {
+        let mut position = match &self.start {
             Start::InTurn(next) => next.local().load(Relaxed),
             Start::AtRandom => fastrand::usize(..self.size().max(1)),
             Start::AtKey => self.slots.partition_point(|slot| slot.point < key as u32),
-        }
-    }
-
-    /// The member at `position`, which moves on to the next slot.
-    pub fn step(&self, position: &mut usize) -> Option<usize> {
-        if *position >= self.size() {
-            *position = 0;
-        }
-        let slot = self.slots.get(*position)?;
-        *position += 1;
-        if let Start::InTurn(next) = &self.start {
-            next.local().store(*position, Relaxed);
-        }
-        Some(slot.member as usize)
-    }
-
-    pub fn find(&self, key: u64, mut accept: impl FnMut(usize) -> bool) -> Option<usize> {
-        let mut position = self.start(key);
+        };
         for steps in 0..self.size() {
             if steps == LONG_WALK && !self.members.iter().any(|&member| accept(member)) {
                 break;
             }
-            let member = self.step(&mut position)?;
+            if position >= self.size() {
+                position = 0;
+            }
+            let member = self.slots.get(position)?.member as usize;
+            position += 1;
+            if let Start::InTurn(next) = &self.start {
+                next.local().store(position, Relaxed);
+            }
             if accept(member) {
                 return Some(member);
             }

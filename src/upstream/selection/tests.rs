@@ -82,6 +82,25 @@ async fn the_share_of_a_backend_that_is_out_is_spread_evenly() {
 }
 
 #[tokio::test]
+async fn selection_and_standing_follow_pingoras_flag() {
+    for pool in pools("", &["a", "b"]).await {
+        let (a, checked) = (&pool.members[0], &pool.members[0].backends);
+        for (ready, standing, its_share) in
+            [(false, Standing::Down, 0.0), (true, Standing::Up, 0.5)]
+        {
+            // The probes still pass, so only Pingora knows of this.
+            checked.backends.set_enable(&checked.keys[0], ready);
+            pool.state.version.bump();
+
+            assert_eq!(share(&picks(&pool, 10), 'a'), its_share);
+            assert_eq!((a.standing(), a.read_health().up), (standing, ready));
+            a.note_readiness();
+            assert_eq!(a.standing(), standing);
+        }
+    }
+}
+
+#[tokio::test]
 async fn random_follows_the_weights() {
     fastrand::seed(1);
     for pool in pools("balance: random", &["a, weight: 3", "b"]).await {

@@ -1,7 +1,5 @@
 //! The addresses of backends' host names, kept up to date off the request path.
 
-mod resolver;
-
 use std::collections::{HashMap, HashSet};
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -13,7 +11,7 @@ use tokio::sync::{Notify, SetOnce};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tokio_util::task::AbortOnDropHandle;
 
-use self::resolver::{Answer, Resolver};
+use super::resolver::{Answer, Resolver};
 use crate::config::{Address, Config};
 
 /// A record's TTL is held to these. The hosts file has none, so it is read at the longest.
@@ -26,16 +24,12 @@ const LOOKUP_LIMIT: Duration = Duration::from_secs(60);
 const FIRST_ANSWER_LIMIT: Duration = Duration::from_secs(3);
 const MAX_ADDRESSES: usize = 1024;
 
-#[derive(Default)]
-pub struct Names {
-    watched: Mutex<HashMap<String, Watched>>,
-    shared: Arc<Shared>,
-}
+type Addresses = HashMap<String, Vec<IpAddr>>;
 
 #[derive(Default)]
-struct Shared {
-    resolver: Resolver,
-    changed: Notify,
+pub struct Dns {
+    watched: Mutex<HashMap<String, Watched>>,
+    resolver: Arc<Resolver>,
 }
 
 struct Watched {
@@ -50,78 +44,66 @@ struct Name {
     asked: SetOnce<()>,
 }
 
-impl Names {
+impl Dns {
     /// Watches the names in `config` and no others. `known` has answers from an earlier process.
-    pub(super) async fn follow(&self, config: &Config, known: &HashMap<String, Vec<IpAddr>>) {
+    pub async fn follow(&self, config: &Config, known: &Addresses, changed: &Arc<Notify>) {
         let backends = config.pools.iter().flat_map(|pool| &pool.backends);
         let hosts = backends.filter_map(|backend| match &backend.address {
             Address::Name { host, .. } => Some(host),
             Address::Ip(_) | Address::Unix(_) => None,
         });
         let hosts: HashSet<_> = hosts.collect();
-        self.shared.resolver.use_servers(&config.dns_servers);
+        self.resolver.use_servers(&config.dns_servers);
         self.watched.lock().retain(|host, _| hosts.contains(host));
-        let new: Vec<_> = hosts
-            .into_iter()
-            .filter_map(|host| self.watch(host, known.get(host)))
-            .collect();
+        let mut unknown = Vec::new();
+        for host in hosts {
+            self.watched.lock().entry(host.clone()).or_insert_with(|| {
+                let name = Arc::new(Name {
+                    host: host.clone(),
+                    addresses: Mutex::new(known.get(host).cloned().unwrap_or_default()),
+                    asked: SetOnce::new(),
+                });
+                if !known.contains_key(host) {
+                    unknown.push(Arc::clone(&name));
+                }
+                let (resolver, changed) = (Arc::clone(&self.resolver), Arc::clone(changed));
+                let resolving = tokio::spawn(Arc::clone(&name).keep_resolving(resolver, changed));
+                let _resolving = AbortOnDropHandle::new(resolving);
+                Watched { name, _resolving }
+            });
+        }
         let deadline = Instant::now() + FIRST_ANSWER_LIMIT;
-        for name in new.iter().filter(|name| !known.contains_key(&name.host)) {
+        for name in unknown {
             let _ = timeout_at(deadline, name.asked.wait()).await;
         }
     }
 
-    /// `None` if it is watched already.
-    fn watch(&self, host: &str, known: Option<&Vec<IpAddr>>) -> Option<Arc<Name>> {
-        let mut watched = self.watched.lock();
-        if watched.contains_key(host) {
-            return None;
-        }
-        let name = Arc::new(Name {
-            host: host.to_owned(),
-            addresses: Mutex::new(known.cloned().unwrap_or_default()),
-            asked: SetOnce::new(),
-        });
-        let resolving = tokio::spawn(Arc::clone(&name).keep_resolving(Arc::clone(&self.shared)));
-        let entry = Watched {
-            name: Arc::clone(&name),
-            _resolving: AbortOnDropHandle::new(resolving),
-        };
-        watched.insert(host.to_owned(), entry);
-        Some(name)
-    }
-
-    pub(super) fn addresses(&self, host: &str) -> Vec<IpAddr> {
+    pub fn addresses(&self, host: &str) -> Vec<IpAddr> {
         let watched = self.watched.lock();
         watched
             .get(host)
             .map_or_else(Vec::new, |entry| entry.name.addresses.lock().clone())
     }
 
-    pub(super) fn export(&self) -> HashMap<String, Vec<IpAddr>> {
+    pub fn export(&self) -> Addresses {
         let watched = self.watched.lock();
         let all = watched
             .iter()
             .map(|(host, entry)| (host.clone(), entry.name.addresses.lock().clone()));
         all.filter(|(_, addresses)| !addresses.is_empty()).collect()
     }
-
-    /// Ends when some name's addresses have changed since the last call.
-    pub async fn changed(&self) {
-        self.shared.changed.notified().await;
-    }
 }
 
 impl Name {
-    async fn keep_resolving(self: Arc<Self>, shared: Arc<Shared>) {
+    async fn keep_resolving(self: Arc<Self>, resolver: Arc<Resolver>, changed: Arc<Notify>) {
         let mut failing = false;
         loop {
-            let answer = self.look_up(&shared.resolver).await;
+            let answer = self.look_up(&resolver).await;
             match &answer {
                 Ok(Answer { addresses, .. }) if *addresses != *self.addresses.lock() => {
                     info!("{} is at {addresses:?}", self.host);
                     self.addresses.lock().clone_from(addresses);
-                    shared.changed.notify_one();
+                    changed.notify_one();
                 }
                 Err(cause) if !failing => {
                     warn!(

@@ -1,0 +1,36 @@
+//! The backends that a pool's settings list: each static address, and each address of a host name.
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use pingora_load_balancing::{Backend, discovery::ServiceDiscovery};
+
+use super::{Discovered, Dns, backend_set};
+use crate::config::{self, Address};
+use crate::tls;
+use crate::upstream::endpoint::{Endpoint, Socket};
+
+pub struct Listed {
+    pub pool: config::Pool,
+    pub tls: Option<Arc<tls::Client>>,
+    pub dns: Arc<Dns>,
+}
+
+#[async_trait]
+impl ServiceDiscovery for Listed {
+    async fn discover(&self) -> pingora::Result<(BTreeSet<Backend>, HashMap<u64, bool>)> {
+        let found = self.pool.backends.iter().flat_map(|backend| {
+            let resolve = |host: &str| self.dns.addresses(host);
+            Endpoint::all(backend, &self.pool, self.tls.as_ref(), resolve).map(|endpoint| {
+                let mut settings = backend.clone();
+                if let (Address::Name { .. }, Socket::Ip(at)) = (&backend.address, &endpoint.socket)
+                {
+                    settings.name = format!("{}@{}", backend.name, at.ip());
+                }
+                Discovered { settings, endpoint }
+            })
+        });
+        Ok((backend_set(found), HashMap::new()))
+    }
+}
