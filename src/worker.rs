@@ -23,7 +23,7 @@ pub fn count() -> usize {
 }
 
 /// Makes the calling thread a worker. Other threads share the first worker's copies.
-pub fn enlist(index: usize) {
+pub fn register(index: usize) {
     INDEX.set(index);
 }
 
@@ -58,18 +58,18 @@ impl<T: Default> Default for PerWorker<T> {
 }
 
 /// A handle on a shared value, with a reference count that only one worker touches.
-pub type Local<T> = Arc<Anchor<T>>;
+pub type Local<T> = Arc<LocalRef<T>>;
 
 #[derive(Debug)]
-pub struct Anchor<T>(CachePadded<Arc<T>>);
+pub struct LocalRef<T>(CachePadded<Arc<T>>);
 
-impl<T> Anchor<T> {
+impl<T> LocalRef<T> {
     pub fn local(shared: &Arc<T>) -> Local<T> {
         Arc::new(Self(CachePadded::new(Arc::clone(shared))))
     }
 }
 
-impl<T> Deref for Anchor<T> {
+impl<T> Deref for LocalRef<T> {
     type Target = T;
 
     fn deref(&self) -> &T {

@@ -12,10 +12,10 @@ use crate::upstream::Order;
 use crate::wire::Reply;
 use crate::worker::Local;
 
-type Answer = Result<Reply, Reply>;
+type ApiResult = Result<Reply, Reply>;
 
 impl Admin {
-    pub(super) fn order(&self, pool: &str, backend: &str, order: Order) -> Answer {
+    pub(super) fn order(&self, pool: &str, backend: &str, order: Order) -> ApiResult {
         let snapshot = self.proxy.current.get();
         let state = snapshot.pools[index_of(&snapshot, pool)?].order(backend, order);
         let state = state.ok_or_else(|| not_found("the pool has no such backend"))?;
@@ -24,7 +24,7 @@ impl Admin {
         ))
     }
 
-    pub(super) async fn show_session(&self, pool: &str, id: &str) -> Answer {
+    pub(super) async fn show_session(&self, pool: &str, id: &str) -> ApiResult {
         let backend = self
             .rule(pool)?
             .look_up(id.as_bytes())
@@ -34,7 +34,7 @@ impl Admin {
         Ok(done(json!({"pool": pool, "backend": backend})))
     }
 
-    pub(super) async fn end_session(&self, pool: &str, id: &str) -> Answer {
+    pub(super) async fn end_session(&self, pool: &str, id: &str) -> ApiResult {
         let ended = self.rule(pool)?.end(id.as_bytes()).await;
         let held_by_client = || {
             error(

@@ -5,7 +5,7 @@ use super::cookie::{Jar, token};
 use crate::config::{AffinityMode, Backend, Pool};
 use crate::wire::Request;
 
-pub enum Brought<'a> {
+pub enum RequestSession<'a> {
     Nothing,
     /// Only the store knows its backend.
     Id,
@@ -15,16 +15,16 @@ pub enum Brought<'a> {
 
 impl Rule {
     /// A cookie is read against the backends of `pool` as they are written, with no name resolved.
-    pub fn inspect<'a>(&self, request: &Request, pool: &'a Pool) -> Brought<'a> {
+    pub fn inspect<'a>(&self, request: &Request, pool: &'a Pool) -> RequestSession<'a> {
         let Some(AffinityMode::Cookie { name }) = pool.affinity.as_ref().map(|it| &it.mode) else {
             return self
                 .id_in(request)
-                .map_or(Brought::Nothing, |_| Brought::Id);
+                .map_or(RequestSession::Nothing, |_| RequestSession::Id);
         };
         let tokens = pool.backends.iter().map(|it| token(&pool.name, &it.name));
         let cookie = Jar::with_tokens(name, self.ttl, tokens.collect()).find(request);
-        cookie.map_or(Brought::Nothing, |cookie| {
-            Brought::Cookie(cookie.member.map(|member| &pool.backends[member]))
+        cookie.map_or(RequestSession::Nothing, |cookie| {
+            RequestSession::Cookie(cookie.member.map(|member| &pool.backends[member]))
         })
     }
 }

@@ -65,7 +65,7 @@ impl Watcher for Feed {
                 }
             }
             // Only at the end of a gap can a follower read what it has missed.
-            store::Change::Deaf => {}
+            store::Change::NotListening => {}
             store::Change::Listening => self.tell(|| Change::Missed),
         }
     }

@@ -37,7 +37,7 @@
 mod changes;
 mod error;
 mod health;
-mod shelf;
+mod raw;
 mod store;
 mod typed;
 

@@ -12,7 +12,7 @@ use serde_json::json;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
-use super::shelf::Shelf;
+use super::raw::RawCache;
 use super::{Cache, Error, Health};
 use crate::config::{self, SessionCache};
 use crate::store::Shared;
@@ -35,7 +35,7 @@ pub struct Store(Arc<Inner>);
 
 struct Inner {
     shared: Arc<Shared>,
-    shelves: Mutex<HashMap<String, Arc<Shelf>>>,
+    caches: Mutex<HashMap<String, Arc<RawCache>>>,
     health: watch::Sender<Health>,
     closed: CancellationToken,
 }
@@ -97,7 +97,7 @@ impl Store {
         let inner = Arc::new(Inner {
             health: watch::Sender::new(Health::of(shared.status())),
             shared,
-            shelves: Mutex::default(),
+            caches: Mutex::default(),
             closed: CancellationToken::new(),
         });
         let upkeep = keep_up(Arc::downgrade(&inner));
@@ -112,24 +112,24 @@ impl Store {
     /// to 64 letters, digits, `-`, `_` or `.`. To ask for it again gives the same cache, and needs
     /// the same `capacity` and `ttl`.
     pub fn cache<T>(&self, name: &str, capacity: usize, ttl: Duration) -> Result<Cache<T>, Error> {
-        let mut shelves = self.0.shelves.lock();
+        let mut caches = self.0.caches.lock();
         if self.0.closed.is_cancelled() {
             return Err(Error::Closed);
         }
-        let shelf = match shelves.get(name) {
-            Some(shelf) if (shelf.capacity, shelf.ttl) == (capacity, ttl) => Arc::clone(shelf),
+        let raw = match caches.get(name) {
+            Some(raw) if (raw.capacity, raw.ttl) == (capacity, ttl) => Arc::clone(raw),
             Some(_) => {
                 let cause = format!("the cache `{name}` is open with another capacity or TTL");
                 return Err(Error::Settings(cause));
             }
             None => {
                 let (remote, closed) = (self.0.shared.announced_handle(), self.0.closed.clone());
-                let shelf = Arc::new(Shelf::new(name, capacity, ttl, remote, closed)?);
-                shelves.insert(name.into(), Arc::clone(&shelf));
-                shelf
+                let raw = Arc::new(RawCache::new(name, capacity, ttl, remote, closed)?);
+                caches.insert(name.into(), Arc::clone(&raw));
+                raw
             }
         };
-        Ok(Cache::new(shelf, self.clone()))
+        Ok(Cache::new(raw, self.clone()))
     }
 
     /// The store's health and this node's role, now and as they change.
@@ -154,17 +154,17 @@ impl Store {
     pub async fn close(&self) {
         self.0.closed.cancel();
         self.0.shared.close().await;
-        for shelf in self.0.shelves() {
+        for raw in self.0.caches() {
             // A shared store is closed by now, and has logged any trouble in that.
-            let _ = shelf.store().close().await;
+            let _ = raw.store().close().await;
         }
         self.0.publish_health();
     }
 }
 
 impl Inner {
-    fn shelves(&self) -> Vec<Arc<Shelf>> {
-        self.shelves.lock().values().cloned().collect()
+    fn caches(&self) -> Vec<Arc<RawCache>> {
+        self.caches.lock().values().cloned().collect()
     }
 
     fn publish_health(&self) {
@@ -186,8 +186,8 @@ impl fmt::Debug for Store {
 async fn keep_up(store: Weak<Inner>) {
     while let Some(store) = store.upgrade() {
         store.publish_health();
-        for shelf in store.shelves() {
-            shelf.sweep().await;
+        for raw in store.caches() {
+            raw.sweep().await;
         }
         drop(store);
         tokio::time::sleep(BETWEEN_LOOKS).await;

@@ -9,7 +9,7 @@ use futures::Stream;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::shelf::Shelf;
+use super::raw::RawCache;
 use super::{Change, Error, Store};
 use crate::config;
 use crate::store::Entry;
@@ -36,15 +36,15 @@ pub enum Ack {
 ///
 /// Values are stored as JSON, so nodes may differ in their types as far as serde allows.
 pub struct Cache<T> {
-    shelf: Arc<Shelf>,
+    raw: Arc<RawCache>,
     store: Store,
     values: PhantomData<fn(T) -> T>,
 }
 
 impl<T> Cache<T> {
-    pub(super) fn new(shelf: Arc<Shelf>, store: Store) -> Self {
+    pub(super) fn new(raw: Arc<RawCache>, store: Store) -> Self {
         Self {
-            shelf,
+            raw,
             store,
             values: PhantomData,
         }
@@ -52,16 +52,14 @@ impl<T> Cache<T> {
 
     /// Removes the key on every node. An unknown key is no error.
     pub async fn remove(&self, key: &str) -> Result<(), Error> {
-        let stored = self.shelf.key(key)?;
-        self.shelf
-            .write(key, self.shelf.store().delete(&stored))
-            .await
+        let stored = self.raw.key(key)?;
+        self.raw.write(key, self.raw.store().delete(&stored)).await
     }
 
     /// Drops this node's copies, so that each key is next read from the store. No value is lost,
     /// and so it does nothing to an in-process store.
     pub fn clear_local(&self) {
-        self.shelf.clear_local();
+        self.raw.clear_local();
     }
 
     /// Every write and removal from now on, this node's too, each at least once. A write of
@@ -85,7 +83,7 @@ impl<T> Cache<T> {
     /// # }
     /// ```
     pub fn changes(&self) -> impl Stream<Item = Change> + Send + Unpin + use<T> {
-        self.shelf.feed.follow()
+        self.raw.feed.follow()
     }
 }
 
@@ -95,28 +93,28 @@ impl<T: Serialize + DeserializeOwned> Cache<T> {
     /// A node reads its own writes at once, and a new key from any node. A copy of a key that
     /// another node has changed is used until the notice arrives.
     pub async fn get(&self, key: &str) -> Result<Option<T>, Error> {
-        let found = self.shelf.store().load(&self.shelf.key(key)?).await;
+        let found = self.raw.store().load(&self.raw.key(key)?).await;
         let decode = |json: Bytes| serde_json::from_slice(&json).map_err(Error::of_json);
         found.map_err(Error::of_store)?.map(decode).transpose()
     }
 
     /// Sets the key for the cache's TTL, and waits as the store's `ack` says.
     pub async fn put(&self, key: &str, value: &T) -> Result<(), Error> {
-        let (stored, Entry { value, ttl }) = (self.shelf.key(key)?, self.entry(value)?);
-        let write = self.shelf.store().store(&stored, value, ttl);
-        self.shelf.write(key, write).await
+        let (stored, Entry { value, ttl }) = (self.raw.key(key)?, self.entry(value)?);
+        let write = self.raw.store().store(&stored, value, ttl);
+        self.raw.write(key, write).await
     }
 
     /// As [`put`](Self::put), replacing any value, but waits as `ack` says.
     pub async fn insert(&self, key: &str, value: &T, ack: Ack) -> Result<(), Error> {
-        let (stored, entry) = (self.shelf.key(key)?, self.entry(value)?);
+        let (stored, entry) = (self.raw.key(key)?, self.entry(value)?);
         let ack = match ack {
             Ack::Leader => config::Ack::Leader,
             Ack::One => config::Ack::One,
             Ack::Quorum => config::Ack::Quorum,
         };
-        let write = self.shelf.store().store_acked(&stored, entry, ack);
-        self.shelf.write(key, write).await
+        let write = self.raw.store().store_acked(&stored, entry, ack);
+        self.raw.write(key, write).await
     }
 
     fn entry(&self, value: &T) -> Result<Entry, Error> {
@@ -126,22 +124,22 @@ impl<T: Serialize + DeserializeOwned> Cache<T> {
         }
         Ok(Entry {
             value: json.into(),
-            ttl: self.shelf.ttl,
+            ttl: self.raw.ttl,
         })
     }
 }
 
 impl<T> Clone for Cache<T> {
     fn clone(&self) -> Self {
-        Self::new(Arc::clone(&self.shelf), self.store.clone())
+        Self::new(Arc::clone(&self.raw), self.store.clone())
     }
 }
 
 impl<T> fmt::Debug for Cache<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Cache")
-            .field("capacity", &self.shelf.capacity)
-            .field("ttl", &self.shelf.ttl)
+            .field("capacity", &self.raw.capacity)
+            .field("ttl", &self.raw.ttl)
             .finish_non_exhaustive()
     }
 }

@@ -62,8 +62,8 @@ pub fn main() -> ExitCode {
     let Err(cause) = outcome else {
         return ExitCode::SUCCESS;
     };
-    if cause.is::<status::Unwell>() {
-        return status::Unwell::CODE.into();
+    if cause.is::<status::Unhealthy>() {
+        return status::Unhealthy::CODE.into();
     }
     let _ = writeln!(std::io::stderr(), "error: {cause}");
     ExitCode::FAILURE

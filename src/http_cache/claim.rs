@@ -87,20 +87,20 @@ impl Claim {
             lead,
         } = self;
         let length = body.iter().map(|piece| piece.len() as u64).sum();
-        let Some((head, terms)) = draft.into_parts(length) else {
+        let Some((head, metadata)) = draft.into_parts(length) else {
             return;
         };
-        let parts = [ticket.url().len(), head.fields.footprint(), terms.size()];
+        let parts = [ticket.url().len(), head.fields.footprint(), metadata.size()];
         let size = OVERHEAD + parts.map(allocated).iter().sum::<usize>();
-        let Some(room) = storage.reserve(size) else {
+        let Some(reservation) = storage.reserve(size) else {
             return;
         };
-        let always_validated = terms.freshness.is_always_validated();
+        let always_validated = metadata.freshness.is_always_validated();
         let object = Object {
             head: Arc::new(head),
             body,
-            terms: Arc::new(terms),
-            _room: room,
+            metadata: Arc::new(metadata),
+            _reservation: reservation,
         };
         match ticket.redeem(object) {
             true if always_validated => lead.give_up(),

@@ -77,7 +77,7 @@ fn withheld_names(value: &[u8]) -> Vec<String> {
 
 /// A request's directives.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Wishes {
+pub struct RequestDirectives {
     pub no_store: bool,
     pub no_cache: bool,
     pub only_if_cached: bool,
@@ -87,7 +87,7 @@ pub struct Wishes {
     pub stale_if_error: Option<Duration>,
 }
 
-impl Wishes {
+impl RequestDirectives {
     pub fn of(fields: &Fields) -> Self {
         let Some(control) = general(fields) else {
             return Self::default();

@@ -6,7 +6,7 @@ use tokio::time::Instant;
 
 use super::directives::Directives;
 use super::freshness::Freshness;
-use super::object::Terms;
+use super::object::Metadata;
 use super::purge::tags;
 use super::query::Query;
 use super::sharing::audience;
@@ -16,7 +16,7 @@ use crate::wire::{FieldSink, Fields, Known, Response};
 
 /// A response that may be stored, but for its body.
 pub struct Draft {
-    pub(super) terms: Terms,
+    pub(super) metadata: Metadata,
     status: StatusCode,
     fields: Fields,
     /// The length of the body, if the head gives it.
@@ -43,7 +43,7 @@ impl Draft {
         let audience = audience.filter(|audience| query.asker <= *audience && !useless)?;
         let vary = Vary::of(&response.fields)?;
         Some(Self {
-            terms: Terms {
+            metadata: Metadata {
                 freshness,
                 audience,
                 scope: query.key.scope().into(),
@@ -78,14 +78,14 @@ impl Draft {
             whole.status = StatusCode::OK;
             Self::of(&whole, query, forwarded, Instant::now())
         };
-        fits && draft().is_some_and(|draft| !draft.terms.freshness.is_always_validated())
+        fits && draft().is_some_and(|draft| !draft.metadata.freshness.is_always_validated())
     }
 
-    pub(super) fn into_parts(mut self, length: u64) -> Option<(Response, Terms)> {
+    pub(super) fn into_parts(mut self, length: u64) -> Option<(Response, Metadata)> {
         self.fields.content_length(length);
         self.fields.shrink();
         let head = Response::new(self.status, Version::HTTP_11, self.fields, &Method::GET);
-        Some((head.ok()?, self.terms))
+        Some((head.ok()?, self.metadata))
     }
 }
 

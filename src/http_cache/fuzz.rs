@@ -9,7 +9,7 @@ use http::Method;
 use pingora_cache::cache_control::DirectiveKey;
 
 use super::dates::date;
-use super::directives::{Directives, Wishes};
+use super::directives::{Directives, RequestDirectives};
 use super::journal::{Journal, MAX_ENTRIES};
 use super::{Purge, select};
 use crate::fuzz::piece_size;
@@ -31,7 +31,7 @@ pub fn cache(input: &[u8]) {
 }
 
 fn directives(fields: &Fields) {
-    let (directives, wishes) = (Directives::of(fields), Wishes::of(fields));
+    let (directives, request_directives) = (Directives::of(fields), RequestDirectives::of(fields));
     let max_age = directives.seconds(DirectiveKey::MaxAge);
     let text = fields.all(Known::CacheControl).collect::<Vec<_>>();
     let text = String::from_utf8_lossy(&text.join(&b',')).to_ascii_lowercase();
@@ -40,13 +40,13 @@ fn directives(fields: &Fields) {
     if directives.targeted || text.contains('"') {
         return;
     }
-    assert_eq!(wishes.max_age, max_age);
+    assert_eq!(request_directives.max_age, max_age);
     for member in text.split(',').map(str::trim_ascii) {
         let is_only = |name| text.matches(name).count() == 1;
         match member.split_once('=') {
             None if member == "no-cache" => assert!(directives.no_cache),
             None if member == "no-store" => {
-                assert!(directives.has(DirectiveKey::NoStore) && wishes.no_store);
+                assert!(directives.has(DirectiveKey::NoStore) && request_directives.no_store);
             }
             Some(("max-age", digits)) if is_only("max-age") => {
                 if let Some(seconds) = number(digits) {

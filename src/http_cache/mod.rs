@@ -8,7 +8,6 @@ mod draft;
 mod excerpt;
 mod fleet;
 mod freshness;
-mod front;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod journal;
@@ -18,12 +17,13 @@ mod object;
 mod purge;
 mod query;
 mod report;
-mod room;
+mod reservation;
 mod selection;
 mod sharing;
 mod storage;
 mod validation;
 mod vary;
+mod worker_cache;
 
 use std::sync::Arc;
 

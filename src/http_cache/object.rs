@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::freshness::Freshness;
-use super::room::Room;
+use super::reservation::Reservation;
 use super::sharing::Asker;
 use super::vary::{Variance, Vary};
 use crate::wire::Response;
@@ -20,13 +20,13 @@ pub struct Object {
     /// As it answers a `GET`, without `Age`.
     pub head: Arc<Response>,
     pub body: Arc<[Bytes]>,
-    pub(super) terms: Arc<Terms>,
+    pub(super) metadata: Arc<Metadata>,
     /// For all but the pieces of the body, each of which has its own.
-    pub(super) _room: Room,
+    pub(super) _reservation: Reservation,
 }
 
-/// On what terms a response is used again.
-pub(super) struct Terms {
+/// What decides whether a response is used again.
+pub(super) struct Metadata {
     pub freshness: Freshness,
     pub audience: Asker,
     pub scope: Box<[u8]>,
@@ -36,7 +36,7 @@ pub(super) struct Terms {
     pub tags: Box<[u64]>,
 }
 
-impl Terms {
+impl Metadata {
     /// Whether the same requests select both.
     pub fn is_variant(&self, other: &Self) -> bool {
         self.scope == other.scope && self.variance == other.variance

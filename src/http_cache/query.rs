@@ -7,7 +7,7 @@ use std::time::Duration;
 use http::Method;
 use tokio::time::Instant;
 
-use super::directives::Wishes;
+use super::directives::RequestDirectives;
 use super::key::Key;
 use super::object::Object;
 use super::report::Forward;
@@ -20,7 +20,7 @@ use crate::wire::{Fields, Framing, Known, Request};
 pub struct Query {
     pub key: Key,
     pub(super) asker: Asker,
-    pub(super) wishes: Wishes,
+    pub(super) directives: RequestDirectives,
     pub(super) route: RouteCache,
     pub(super) began: Instant,
 }
@@ -52,26 +52,26 @@ impl Query {
         if !matches!(request.method, Method::GET | Method::HEAD) {
             return Err(Forward::Method);
         }
-        let wishes = Wishes::of(&request.fields);
+        let directives = RequestDirectives::of(&request.fields);
         let for_the_origin = [Known::IfMatch, Known::IfUnmodifiedSince, Known::Upgrade];
         let special = for_the_origin.iter().any(|&name| request.fields.has(name));
         if special || request.body != Framing::Length(0) || request.authority().is_empty() {
             return Err(Forward::Bypass);
         }
-        if wishes.no_store {
+        if directives.no_store {
             return Err(Forward::Request);
         }
         Ok(Self {
             key,
             asker,
-            wishes,
+            directives,
             route,
             began,
         })
     }
 
     pub fn is_only_if_cached(&self) -> bool {
-        self.wishes.only_if_cached
+        self.directives.only_if_cached
     }
 
     /// `variants` are a URL's, the latest first.
@@ -85,17 +85,17 @@ impl Query {
         let mut found = Found::default();
         for object in variants
             .iter()
-            .filter(|o| *o.terms.scope == *self.key.scope())
+            .filter(|o| *o.metadata.scope == *self.key.scope())
         {
-            let vary = &object.terms.vary;
+            let vary = &object.metadata.vary;
             let variance = match known {
                 _ if vary.is_empty() => None,
                 Some((same, variance)) if same == vary => variance,
                 _ => known.insert((vary, vary.variance(&forwarded))).1,
             };
             found.variance = found.variance.or(variance);
-            if variance == object.terms.variance {
-                found.object = (self.asker <= object.terms.audience).then(|| Arc::clone(object));
+            if variance == object.metadata.variance {
+                found.object = (self.asker <= object.metadata.audience).then(|| Arc::clone(object));
                 break;
             }
         }
@@ -110,19 +110,20 @@ impl Query {
                     .map_or(Forward::UriMiss, |_| Forward::VaryMiss),
             );
         };
-        let (freshness, wishes) = (&object.terms.freshness, &self.wishes);
+        let (freshness, directives) = (&object.metadata.freshness, &self.directives);
         // It is as new as a fetch of this request's own would be, however slow the origin is.
-        if freshness.received > self.began && !freshness.lifetime.is_zero() && !wishes.no_cache {
+        if freshness.received > self.began && !freshness.lifetime.is_zero() && !directives.no_cache
+        {
             return Verdict::Use;
         }
         let age = freshness.age(now);
-        let too_old = wishes.no_cache
-            || wishes.max_age.is_some_and(|most| age > most)
-            || wishes
+        let too_old = directives.no_cache
+            || directives.max_age.is_some_and(|most| age > most)
+            || directives
                 .min_fresh
                 .is_some_and(|least| age + least > freshness.lifetime);
         let fresh = freshness.lasts(now, Duration::ZERO);
-        let tolerated = wishes.max_stale.filter(|_| freshness.may_go_stale);
+        let tolerated = directives.max_stale.filter(|_| freshness.may_go_stale);
         match (too_old, fresh) {
             (true, true) => Verdict::Forward(Forward::Request),
             (false, true) => Verdict::Use,
@@ -136,9 +137,9 @@ impl Query {
 
     /// Whether `object` will do when the origin fails.
     pub fn settles_for(&self, object: &Object, now: Instant) -> bool {
-        let freshness = &object.terms.freshness;
+        let freshness = &object.metadata.freshness;
         let asked_for = self
-            .wishes
+            .directives
             .stale_if_error
             .unwrap_or(self.route.stale_if_error);
         let grace = freshness
@@ -150,6 +151,7 @@ impl Query {
     /// Whether another request's fetch could answer this one.
     pub(super) fn may_collapse(&self, found: &Found) -> bool {
         let mut stored = found.object.iter();
-        !self.wishes.no_cache && !stored.any(|object| object.terms.freshness.is_always_validated())
+        !self.directives.no_cache
+            && !stored.any(|object| object.metadata.freshness.is_always_validated())
     }
 }

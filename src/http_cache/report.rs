@@ -37,7 +37,7 @@ impl Report {
     }
 
     pub fn serving(self, object: &Object, now: Instant) -> Self {
-        let freshness = &object.terms.freshness;
+        let freshness = &object.metadata.freshness;
         let times = [freshness.age(now), freshness.lifetime];
         let seconds = times.map(|time| u32::try_from(time.as_secs()).unwrap_or(u32::MAX));
         Self {

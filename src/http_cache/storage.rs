@@ -10,10 +10,10 @@ use lru::LruCache;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::front::{Fronts, Look, Recall};
 use super::object::{Object, Variants};
 use super::purge::Purge;
-use super::room::{Ledger, Room};
+use super::reservation::{MemoryUsage, Reservation};
+use super::worker_cache::{Invalidator, Lookup, WorkerCaches};
 use crate::telemetry::CacheMeter;
 
 const SHARDS: usize = 16;
@@ -24,9 +24,9 @@ const MAX_PURGED_TAGS: usize = 64;
 pub struct Storage {
     pub meter: CacheMeter,
     shards: [CachePadded<Mutex<Shard>>; SHARDS],
-    fronts: Fronts,
+    worker_caches: WorkerCaches,
     hasher: RandomState,
-    ledger: CachePadded<Ledger>,
+    usage: CachePadded<MemoryUsage>,
     size: AtomicU64,
     max_object: AtomicU64,
 }
@@ -42,8 +42,8 @@ struct Shard {
 struct Slot {
     variants: Variants,
     used: Instant,
-    /// Set while workers may be using it from their fronts, unseen here.
-    recall: Option<Recall>,
+    /// Set while workers may be using it from their own caches, unseen here.
+    invalidator: Option<Invalidator>,
 }
 
 struct Flight {
@@ -70,9 +70,9 @@ impl Default for Storage {
         Self {
             meter: CacheMeter::new("response"),
             shards: std::array::from_fn(|_| Mutex::new(shard()).into()),
-            fronts: Fronts::default(),
+            worker_caches: WorkerCaches::default(),
             hasher: RandomState::new(),
-            ledger: CachePadded::default(),
+            usage: CachePadded::default(),
             size: AtomicU64::new(0),
             max_object: AtomicU64::new(0),
         }
@@ -87,7 +87,7 @@ impl Storage {
     pub fn set_limits(&self, size: u64, max_object: u64) {
         self.size.store(size, Relaxed);
         self.max_object.store(max_object, Relaxed);
-        self.make_room();
+        self.evict_to_fit();
     }
 
     pub fn max_object(&self) -> u64 {
@@ -95,7 +95,7 @@ impl Storage {
     }
 
     pub fn bytes(&self) -> u64 {
-        self.ledger.total()
+        self.usage.total()
     }
 
     pub fn len(&self) -> usize {
@@ -104,32 +104,32 @@ impl Storage {
 
     pub fn variants(&'static self, url: &[u8], now: Instant) -> Option<Variants> {
         let hash = self.hasher.hash_one(url);
-        let wanted = match self.fronts.look(url, hash) {
-            Look::Held(variants) => return Some(variants),
-            Look::Wanted => true,
-            Look::Absent => false,
+        let wanted = match self.worker_caches.look_up(url, hash) {
+            Lookup::Held(variants) => return Some(variants),
+            Lookup::Wanted => true,
+            Lookup::Absent => false,
         };
         let mut shard = self.shard(url).lock();
         let slot = shard.slots.get_mut(url)?;
         slot.used = now;
         let variants = Arc::clone(&slot.variants);
         if wanted {
-            self.fronts
-                .hold((url, hash), &variants, &mut slot.recall, &self.ledger);
+            self.worker_caches
+                .hold((url, hash), &variants, &mut slot.invalidator, &self.usage);
             drop(shard);
-            self.make_room();
+            self.evict_to_fit();
         }
         Some(variants)
     }
 
     /// `None` if all that is left is held by responses on their way in or out.
-    pub fn reserve(&'static self, size: usize) -> Option<Room> {
-        let room = self.ledger.take(size);
-        self.make_room().then_some(room)
+    pub fn reserve(&'static self, size: usize) -> Option<Reservation> {
+        let reservation = self.usage.reserve(size);
+        self.evict_to_fit().then_some(reservation)
     }
 
-    fn make_room(&self) -> bool {
-        while self.ledger.total() > self.size.load(Relaxed) {
+    fn evict_to_fit(&self) -> bool {
+        while self.usage.total() > self.size.load(Relaxed) {
             let tails = self.shards.iter().filter_map(|shard| {
                 let used = shard.lock().slots.peek_lru()?.1.used;
                 Some((used, shard))
@@ -163,7 +163,7 @@ impl Storage {
         let count = self
             .shard(url)
             .lock()
-            .remove(url, |other| Arc::ptr_eq(&other.terms, &object.terms));
+            .remove(url, |other| Arc::ptr_eq(&other.metadata, &object.metadata));
         self.meter.evicted(count);
     }
 
@@ -187,12 +187,12 @@ impl Storage {
 
 impl Shard {
     /// Drops the URL that was least recently used, and counts its responses. One that was in a
-    /// front is only recalled, and so has to show that it is still wanted.
+    /// worker's cache is only taken out of it, and so has to show that it is still wanted.
     fn evict(&mut self) -> usize {
         let Some((url, mut slot)) = self.slots.pop_lru() else {
             return 0;
         };
-        if slot.recall.take().is_some() {
+        if slot.invalidator.take().is_some() {
             slot.used = Instant::now();
             self.slots.put(url, slot);
             return 0;
@@ -211,7 +211,7 @@ impl Shard {
             return 0;
         };
         let before = slot.variants.len();
-        slot.recall = None;
+        slot.invalidator = None;
         slot.variants = slot
             .variants
             .iter()
@@ -250,7 +250,7 @@ impl Shard {
 }
 
 fn has_any(object: &Object, tags: &[u64]) -> bool {
-    tags.iter().any(|tag| object.terms.tags.contains(tag))
+    tags.iter().any(|tag| object.metadata.tags.contains(tag))
 }
 
 impl Ticket {
@@ -277,18 +277,18 @@ impl Ticket {
             .map_or(&[][..], |slot| &slot.variants);
         let others = old
             .iter()
-            .filter(|other| !other.terms.is_variant(&object.terms));
+            .filter(|other| !other.metadata.is_variant(&object.metadata));
         let mut all = std::iter::once(&object).chain(others);
         let variants: Variants = all.by_ref().take(MAX_VARIANTS).cloned().collect();
         self.storage.meter.evicted(all.count());
         shard.objects = shard.objects - old.len() + variants.len();
-        let (used, recall) = (Instant::now(), None);
+        let (used, invalidator) = (Instant::now(), None);
         shard.slots.put(
             (*self.url).into(),
             Slot {
                 variants,
                 used,
-                recall,
+                invalidator,
             },
         );
         true

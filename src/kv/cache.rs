@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
-use super::answer::{Answer, Found, Reading, Refusal};
 use super::copies::Copies;
+use super::outcome::{Found, LookupResult, Reading, Refusal};
 use crate::flights::Flights;
 use crate::telemetry::CacheMeter;
 
 pub struct Cache {
     copies: Copies,
-    flights: Flights<Answer>,
+    flights: Flights<LookupResult>,
     meter: Arc<CacheMeter>,
 }
 
@@ -41,31 +41,31 @@ impl Cache {
         &self,
         key: &[u8],
         read: impl Future<Output = Result<Reading, Refusal>>,
-    ) -> Answer {
-        let seat = self.flights.board(key);
+    ) -> LookupResult {
+        let waiter = self.flights.join(key);
         let lookup = async {
-            // Another flight may have landed between the miss and boarding.
+            // Another lookup may have ended between the miss and joining.
             if let Some(found) = self.copies.get(key) {
                 return Ok(found);
             }
             let reading = read.await?;
             let found = reading.found.clone();
-            seat.while_boarding(|| self.meter.evicted(self.copies.keep(key, reading)));
+            waiter.unless_forgotten(|| self.meter.evicted(self.copies.keep(key, reading)));
             Ok(found)
         };
-        seat.share(lookup).await
+        waiter.share(lookup).await
     }
 
-    /// Boarding closes first, so a lookup in flight either has left its copy by then or leaves none.
+    /// The lookup in flight is forgotten first, so it has left its copy by then or leaves none.
     pub fn changed(&self, key: &[u8]) {
-        self.flights.close_boarding(key);
+        self.flights.forget(key);
         if self.copies.remove(key) {
             self.meter.invalidated(key.escape_ascii(), "it changed");
         }
     }
 
     pub fn flush(&self) {
-        self.flights.close_all_boarding();
+        self.flights.forget_all();
         self.meter.evicted(self.copies.clear());
     }
 

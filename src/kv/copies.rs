@@ -10,7 +10,7 @@ use papaya::Guard;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::answer::{Found, Reading};
+use super::outcome::{Found, Reading};
 use crate::allocation::allocated;
 
 /// About what a copy costs besides its key and its value.

@@ -8,10 +8,10 @@ use tokio::time::{Instant, sleep, timeout_at};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::answer::{Answer, Reading, Refusal};
 use super::cache::Cache;
+use super::connector::{Connector, State};
 use super::copies::Copies;
-use super::link::{Link, State};
+use super::outcome::{LookupResult, Reading, Refusal};
 use super::read::read;
 use crate::config;
 use crate::telemetry::CacheMeter;
@@ -19,7 +19,7 @@ use crate::telemetry::CacheMeter;
 pub struct Keyspace {
     settings: Arc<config::Keyspace>,
     pub(super) cache: Arc<Cache>,
-    link: watch::Receiver<State>,
+    state: watch::Receiver<State>,
     lookups: Semaphore,
     retired: CancellationToken,
     _task: AbortOnDropHandle<()>,
@@ -32,7 +32,7 @@ impl Keyspace {
         let copies = Copies::new(settings.capacity.get(), size);
         let cache = Arc::new(Cache::new(copies, meter));
         let (state, watched) = watch::channel(State::Connecting);
-        let link = Link {
+        let connector = Connector {
             settings: Arc::clone(&settings),
             cache: Arc::clone(&cache),
             state,
@@ -42,20 +42,20 @@ impl Keyspace {
         let task = tokio::spawn(async move {
             let last_lookups_over = async {
                 retirement.cancelled().await;
-                sleep(link.settings.timeout).await;
+                sleep(connector.settings.timeout).await;
             };
             tokio::select! {
-                () = link.maintain() => {}
+                () = connector.maintain() => {}
                 () = last_lookups_over => {}
             }
-            link.state.send_replace(State::Down);
-            link.cache.flush();
+            connector.state.send_replace(State::Down);
+            connector.cache.flush();
         });
         Self {
             lookups: Semaphore::new(settings.concurrency.get()),
             settings,
             cache,
-            link: watched,
+            state: watched,
             retired,
             _task: AbortOnDropHandle::new(task),
         }
@@ -66,7 +66,7 @@ impl Keyspace {
         self.retired.cancel();
     }
 
-    pub async fn get(&self, key: &[u8]) -> Answer {
+    pub async fn get(&self, key: &[u8]) -> LookupResult {
         if !self.settings.allows(key) {
             return Err(Refusal::Forbidden);
         }
@@ -77,7 +77,7 @@ impl Keyspace {
         }
     }
 
-    async fn load(&self, key: &[u8]) -> Answer {
+    async fn load(&self, key: &[u8]) -> LookupResult {
         let deadline = Instant::now() + self.settings.timeout;
         let in_time = async {
             let looked_up = timeout_at(deadline, self.look_up(key)).await;
@@ -93,8 +93,8 @@ impl Keyspace {
     }
 
     async fn connection(&self) -> Option<MultiplexedConnection> {
-        let mut link = self.link.clone();
-        let settled = link.wait_for(|state| !matches!(state, State::Connecting));
+        let mut states = self.state.clone();
+        let settled = states.wait_for(|state| !matches!(state, State::Connecting));
         match &*settled.await.ok()? {
             State::Up(connection) => Some(connection.clone()),
             _ => None,

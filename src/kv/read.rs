@@ -8,7 +8,7 @@ use redis::aio::{ConnectionLike, MultiplexedConnection};
 use redis::{Value, pipe};
 use tokio::time::Instant;
 
-use super::answer::{Found, Reading, Refusal};
+use super::outcome::{Found, Reading, Refusal};
 use crate::config::Keyspace;
 
 /// A value shorter than this takes one round trip, and no more than this is sent of one too large.

@@ -6,9 +6,9 @@ use tokio::sync::oneshot;
 use tokio::time::{Instant, advance};
 
 use super::Found;
-use super::answer::Reading;
 use super::cache::Cache;
 use super::copies::{Copies, OVERHEAD};
+use super::outcome::Reading;
 use crate::telemetry::CacheMeter;
 
 const TTL: Duration = Duration::from_secs(5);

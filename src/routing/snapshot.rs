@@ -13,7 +13,7 @@ use crate::kv::{Keyspace, Keyspaces};
 use crate::tls;
 use crate::upstream::{Pool, Pools};
 use crate::wire::Request;
-use crate::worker::{Anchor, Local, PerWorker};
+use crate::worker::{Local, LocalRef, PerWorker};
 
 pub struct Snapshot {
     pub config: Config,
@@ -28,7 +28,7 @@ pub struct Snapshot {
 }
 
 fn localise<T>(shared: &Arc<T>) -> PerWorker<Local<T>> {
-    PerWorker::new(|| Anchor::local(shared))
+    PerWorker::new(|| LocalRef::local(shared))
 }
 
 impl Snapshot {
@@ -106,12 +106,12 @@ impl Snapshot {
 }
 
 /// The snapshot that new requests get.
-pub struct Current(PerWorker<ArcSwap<Anchor<Snapshot>>>);
+pub struct Current(PerWorker<ArcSwap<LocalRef<Snapshot>>>);
 
 impl Current {
     pub fn new(snapshot: Snapshot) -> Self {
         let snapshot = Arc::new(snapshot);
-        Self(PerWorker::new(|| ArcSwap::new(Anchor::local(&snapshot))))
+        Self(PerWorker::new(|| ArcSwap::new(LocalRef::local(&snapshot))))
     }
 
     pub fn get(&self) -> Local<Snapshot> {
@@ -122,6 +122,6 @@ impl Current {
         let snapshot = Arc::new(snapshot);
         self.0
             .iter()
-            .for_each(|own| own.store(Anchor::local(&snapshot)));
+            .for_each(|own| own.store(LocalRef::local(&snapshot)));
     }
 }

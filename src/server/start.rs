@@ -11,10 +11,10 @@ use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::handover::{Estate, Predecessor};
-use super::kin::{self, Role};
+use super::handover::{Inherited, Predecessor};
 use super::listeners::Sockets;
 use super::process::{self, Notice, PidFile};
+use super::reexec::{self, Role};
 use super::reload::{Prepared, Reloader};
 use super::workers::{Accepting, Workers};
 use super::{Options, housekeeping, logging};
@@ -46,16 +46,16 @@ pub struct Started {
 
 pub async fn start(config: Config, options: &Options) -> io::Result<Started> {
     process::raise_descriptor_limit();
-    let (mut launcher, mut predecessor, mut estate) = (None, None, Estate::default());
-    match kin::parent()? {
+    let (mut launcher, mut predecessor, mut inherited) = (None, None, Inherited::default());
+    match reexec::parent()? {
         Some((Role::Daemon, socket)) => launcher = Some(socket),
         Some((Role::Successor, socket)) => {
             let met = Predecessor::meet(socket).await?;
-            (predecessor, estate) = (Some(met.0), met.1);
+            (predecessor, inherited) = (Some(met.0), met.1);
         }
         None => {}
     }
-    let sockets = Sockets::bind(&config, estate.sockets)?;
+    let sockets = Sockets::bind(&config, inherited.sockets)?;
     let pid_file = options.pid_file.as_deref().or(config.pid_file.as_deref());
     let pid_file = pid_file.map(PidFile::open).transpose()?;
     if let Some(user) = &config.user {
@@ -80,7 +80,7 @@ pub async fn start(config: Config, options: &Options) -> io::Result<Started> {
     if prepared.config.store.peers.is_some() {
         meet_peers(&admin.pins.store).await;
     }
-    Reloader(&admin).apply(prepared, &estate.upstreams).await;
+    Reloader(&admin).apply(prepared, &inherited.upstreams).await;
     admin.stats();
     if let Some(predecessor) = &mut predecessor {
         predecessor.take_pins(&admin.pins).await?;
@@ -112,7 +112,7 @@ pub async fn start(config: Config, options: &Options) -> io::Result<Started> {
         .inspect(|address| info!("admin API on {address}"));
     info!("ready: pid {}, {threads} threads", std::process::id());
     process::notify(Notice::Ready);
-    launcher.into_iter().for_each(kin::tell_launcher);
+    launcher.into_iter().for_each(reexec::tell_launcher);
     let mirroring = match predecessor {
         Some(predecessor) => predecessor.relieve().await,
         None => None,

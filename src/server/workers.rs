@@ -35,7 +35,7 @@ impl Workers {
             let handle = runtime.handle().clone();
             let thread = std::thread::Builder::new().name(format!("worker-{index}"));
             thread.spawn(move || {
-                worker::enlist(index);
+                worker::register(index);
                 runtime.block_on(pending::<()>());
             })?;
             Ok(handle)
@@ -59,7 +59,7 @@ impl Workers {
                     door: Door::new(self.proxy, self.general, listener),
                     proxy: self.proxy,
                     runtimes: Arc::clone(&self.runtimes),
-                    turn: 0,
+                    latest: 0,
                     stop: stop.clone(),
                     warned: None,
                 };
@@ -94,7 +94,7 @@ struct Acceptor {
     door: Door,
     proxy: &'static Proxy,
     runtimes: Arc<[Handle]>,
-    turn: usize,
+    latest: usize,
     stop: ShutdownWatch,
     warned: Option<Instant>,
 }
@@ -137,8 +137,8 @@ impl Acceptor {
     fn deal(&mut self, client: TcpStream, peer: SocketAddr) {
         let (door, stop) = (self.door, self.stop.clone());
         let counted = self.proxy.tally.open.enter();
-        self.turn = (self.turn + 1) % self.runtimes.len();
-        self.runtimes[self.turn].spawn(async move {
+        self.latest = (self.latest + 1) % self.runtimes.len();
+        self.runtimes[self.latest].spawn(async move {
             // Only now is it registered, with the runtime that is to serve it.
             if let Ok(socket) = tokio::net::TcpStream::from_std(client) {
                 door.serve(socket, peer.ip(), stop).await;

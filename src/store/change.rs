@@ -20,7 +20,7 @@ pub enum Change<'a> {
     /// `holds` is `None` if the key was deleted or its new value is unknown.
     Key { key: &'a str, holds: Option<Digest> },
     /// From now on, changes may go unreported.
-    Deaf,
+    NotListening,
     /// From now on, every change is reported. A watcher is deaf until it first hears this.
     Listening,
 }
@@ -32,15 +32,15 @@ pub trait Watcher: Send + Sync {
 
 /// A store's watchers, who hear of each change in the order in which they were added.
 #[derive(Default)]
-pub(super) struct Watchers(Mutex<Audience>);
+pub(super) struct Watchers(Mutex<WatcherList>);
 
 #[derive(Default)]
-struct Audience {
+struct WatcherList {
     members: Vec<Weak<dyn Watcher>>,
     listening: bool,
 }
 
-impl Audience {
+impl WatcherList {
     fn tell(&self, change: Change<'_>) {
         for watcher in self.members.iter().filter_map(Weak::upgrade) {
             watcher.notice(change);
@@ -50,12 +50,12 @@ impl Audience {
 
 impl Watchers {
     pub fn add(&self, watcher: Weak<dyn Watcher>) {
-        let mut audience = self.0.lock();
-        if let Some(newcomer) = watcher.upgrade().filter(|_| audience.listening) {
+        let mut list = self.0.lock();
+        if let Some(newcomer) = watcher.upgrade().filter(|_| list.listening) {
             newcomer.notice(Change::Listening);
         }
-        audience.members.retain(|member| member.strong_count() > 0);
-        audience.members.push(watcher);
+        list.members.retain(|member| member.strong_count() > 0);
+        list.members.push(watcher);
     }
 
     pub fn changed(&self, key: &str, holds: Option<Digest>) {
@@ -63,18 +63,18 @@ impl Watchers {
     }
 
     pub fn interrupt(&self) {
-        let mut audience = self.0.lock();
-        if std::mem::take(&mut audience.listening) {
-            audience.tell(Change::Deaf);
+        let mut list = self.0.lock();
+        if std::mem::take(&mut list.listening) {
+            list.tell(Change::NotListening);
         }
     }
 
     /// `connected` is asked under the lock, so that a racing [`Self::interrupt`] is never undone.
     pub fn resume_if(&self, connected: impl FnOnce() -> bool) {
-        let mut audience = self.0.lock();
-        if !audience.listening && connected() {
-            audience.listening = true;
-            audience.tell(Change::Listening);
+        let mut list = self.0.lock();
+        if !list.listening && connected() {
+            list.listening = true;
+            list.tell(Change::Listening);
         }
     }
 }

@@ -8,15 +8,15 @@ use super::Digest;
 
 /// The operations in flight, by key. One lock orders every change to the copies that it guards.
 #[derive(Default)]
-pub struct Races(Mutex<Field>);
+pub struct Races(Mutex<InFlight>);
 
 #[derive(Default)]
-struct Field {
-    runners: HashMap<Box<str>, Vec<Runner>>,
+struct InFlight {
+    operations: HashMap<Box<str>, Vec<Operation>>,
     entered: u64,
 }
 
-struct Runner {
+struct Operation {
     number: u64,
     seen: Seen,
 }
@@ -44,12 +44,12 @@ pub struct Ticket<'a> {
 impl Races {
     /// To be called before the store is asked.
     pub fn enter<'a>(&'a self, key: &'a str) -> Ticket<'a> {
-        let mut field = self.0.lock();
-        field.entered += 1;
-        let number = field.entered;
+        let mut in_flight = self.0.lock();
+        in_flight.entered += 1;
+        let number = in_flight.entered;
         let seen = Seen::Nothing;
-        let runners = field.runners.entry(key.into()).or_default();
-        runners.push(Runner { number, seen });
+        let operations = in_flight.operations.entry(key.into()).or_default();
+        operations.push(Operation { number, seen });
         Ticket {
             races: self,
             key,
@@ -59,10 +59,10 @@ impl Races {
 
     /// Tells the operations in flight of a change, and runs `apply` under the lock.
     pub fn changed<T>(&self, key: &str, holds: Option<Digest>, apply: impl FnOnce() -> T) -> T {
-        let mut field = self.0.lock();
-        for runner in field.runners.get_mut(key).into_iter().flatten() {
-            runner.seen = match holds {
-                Some(digest) if runner.seen.allows(digest) => Seen::Only(digest),
+        let mut in_flight = self.0.lock();
+        for operation in in_flight.operations.get_mut(key).into_iter().flatten() {
+            operation.seen = match holds {
+                Some(digest) if operation.seen.allows(digest) => Seen::Only(digest),
                 _ => Seen::Other,
             };
         }
@@ -70,7 +70,7 @@ impl Races {
     }
 
     pub fn exclusively(&self, apply: impl FnOnce()) {
-        let _field = self.0.lock();
+        let _in_flight = self.0.lock();
         apply();
     }
 }
@@ -79,9 +79,11 @@ impl Ticket<'_> {
     /// Runs `keep` under the lock, unless the key has since been changed to anything but `value`.
     pub fn finish(&self, value: &[u8], keep: impl FnOnce()) {
         let digest = Digest::of(value);
-        let field = self.races.0.lock();
-        let mut runners = field.runners.get(self.key).into_iter().flatten();
-        if runners.any(|runner| runner.number == self.number && runner.seen.allows(digest)) {
+        let in_flight = self.races.0.lock();
+        let mut operations = in_flight.operations.get(self.key).into_iter().flatten();
+        if operations
+            .any(|operation| operation.number == self.number && operation.seen.allows(digest))
+        {
             keep();
         }
     }
@@ -89,11 +91,11 @@ impl Ticket<'_> {
 
 impl Drop for Ticket<'_> {
     fn drop(&mut self) {
-        let mut field = self.races.0.lock();
-        if let Some(runners) = field.runners.get_mut(self.key) {
-            runners.retain(|runner| runner.number != self.number);
-            if runners.is_empty() {
-                field.runners.remove(self.key);
+        let mut in_flight = self.races.0.lock();
+        if let Some(operations) = in_flight.operations.get_mut(self.key) {
+            operations.retain(|operation| operation.number != self.number);
+            if operations.is_empty() {
+                in_flight.operations.remove(self.key);
             }
         }
     }

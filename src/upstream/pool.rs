@@ -57,7 +57,7 @@ impl Pool {
         }
     }
 
-    /// Whether building it again would give the same, so that its tables and turn can be kept.
+    /// Whether building it again would give the same, so that its tables and cursors can be kept.
     pub(super) fn is_made_of(
         &self,
         settings: &config::Pool,
@@ -130,7 +130,7 @@ impl Pool {
         self.settings.connections.max.is_some() || self.settings.balance == Balance::LeastRequests
     }
 
-    pub(super) fn has_room(&self, member: &Member) -> bool {
+    pub(super) fn has_capacity(&self, member: &Member) -> bool {
         let max = self.settings.connections.max;
         max.is_none_or(|max| member.state.load.load(SeqCst) < max.get())
     }
@@ -151,8 +151,8 @@ impl Pool {
         member.state.ended();
         if self.counts_load() {
             member.state.load.fetch_sub(1, SeqCst);
-            member.state.queue.announce_room();
-            self.state.queue.announce_room();
+            member.state.queue.notify_capacity();
+            self.state.queue.notify_capacity();
         }
     }
 

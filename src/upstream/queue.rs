@@ -14,12 +14,12 @@ const LOOK_AGAIN: Duration = Duration::from_millis(50);
 pub struct Queue {
     waiting: AtomicUsize,
     front: Mutex<()>,
-    room: Notify,
+    capacity: Notify,
 }
 
-struct Place<'a>(&'a AtomicUsize);
+struct WaitGuard<'a>(&'a AtomicUsize);
 
-impl Drop for Place<'_> {
+impl Drop for WaitGuard<'_> {
     fn drop(&mut self) {
         self.0.fetch_sub(1, SeqCst);
     }
@@ -30,9 +30,9 @@ impl Queue {
         self.waiting.load(SeqCst)
     }
 
-    pub fn announce_room(&self) {
+    pub fn notify_capacity(&self) {
         if self.waiting() > 0 {
-            self.room.notify_one();
+            self.capacity.notify_one();
         }
     }
 
@@ -53,7 +53,7 @@ impl Queue {
 
     async fn wait<T>(&self, limit: Duration, mut take: impl FnMut() -> Option<T>) -> Option<T> {
         let ahead = self.waiting.fetch_add(1, SeqCst);
-        let _place = Place(&self.waiting);
+        let _place = WaitGuard(&self.waiting);
         if ahead >= CAPACITY {
             return None;
         }
@@ -63,7 +63,7 @@ impl Queue {
                 if let Some(taken) = take() {
                     return taken;
                 }
-                let _ = timeout(LOOK_AGAIN, self.room.notified()).await;
+                let _ = timeout(LOOK_AGAIN, self.capacity.notified()).await;
             }
         };
         timeout(limit, served).await.ok()

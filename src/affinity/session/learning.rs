@@ -8,7 +8,7 @@ use http::Method;
 use tokio::time::{Instant, timeout};
 use tokio_util::sync::CancellationToken;
 
-use super::{Home, PendingWrite, Session};
+use super::{PendingWrite, Pinned, Session};
 use crate::affinity::issued::{self, Issued};
 use crate::affinity::rule::{MCP_HEADER, Mode};
 use crate::affinity::{MAX_ID, Refusal};
@@ -54,7 +54,7 @@ impl Session {
 
     async fn apply(&mut self, issued: Issued, member: usize) -> Result<(), Refusal> {
         let began = Instant::now();
-        let old_key = self.key.clone().filter(|_| self.home.is_some());
+        let old_key = self.key.clone().filter(|_| self.pinned.is_some());
         let by_cookie = matches!(self.rule.mode, Mode::Learn(KeySource::Cookie(_)));
         let (pinning, ends_old) = match issued {
             Issued::Id(id) => (self.pin(&id, member), by_cookie && self.key != old_key),
@@ -77,10 +77,10 @@ impl Session {
     fn pin(&mut self, id: &[u8], member: usize) -> Option<PendingWrite> {
         let key = (id.len() <= MAX_ID).then(|| self.rule.key(id))?;
         let echoed = self.key.replace(key.clone()).is_some_and(|old| old == key);
-        if echoed && self.home.is_some() {
+        if echoed && self.pinned.is_some() {
             return None;
         }
-        let name = self.name_of(&Home::Member(member));
+        let name = self.name_of(&Pinned::Member(member));
         let writing = self.write(move |store, ttl| async move {
             // An id that the client brought may have a pin that could not be read just now.
             if echoed {

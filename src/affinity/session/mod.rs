@@ -29,8 +29,8 @@ pub struct Session {
     rule: Local<Rule>,
     /// The store's key for the id that the request brought.
     key: Option<String>,
-    home: Option<Home>,
-    /// The client holds a cookie for `home` that needs no renewal.
+    pinned: Option<Pinned>,
+    /// The client holds a cookie for `pinned` that needs no renewal.
     cookie_is_good: bool,
     /// Time spent on the store so far, all of which counts toward its timeout.
     waited: Duration,
@@ -41,10 +41,10 @@ pub struct Session {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-enum Home {
+enum Pinned {
     Member(usize),
     /// A name that the pool does not have. It is never dialled.
-    Stranger(Bytes),
+    Unknown(Bytes),
 }
 
 impl Session {
@@ -56,7 +56,7 @@ impl Session {
         let mut session = Self {
             rule,
             key,
-            home: None,
+            pinned: None,
             cookie_is_good: false,
             waited: Duration::ZERO,
             scan: None,
@@ -66,31 +66,31 @@ impl Session {
         let rule = &*session.rule;
         if let Mode::Cookie(jar) = &rule.mode {
             if let Some(cookie) = jar.find(request) {
-                session.home = Some(
+                session.pinned = Some(
                     cookie
                         .member
-                        .map_or(Home::Stranger(Bytes::new()), Home::Member),
+                        .map_or(Pinned::Unknown(Bytes::new()), Pinned::Member),
                 );
                 session.cookie_is_good = cookie.fresh;
             }
         } else if let Some(key) = &session.key {
             let cached = rule.pins.store.cached(key, rule.ttl);
             rule.pins.count(rule.pool.name(), cached.is_some());
-            session.home = match cached {
-                Some(name) => Some(session.home_named(name.as_ref())),
+            session.pinned = match cached {
+                Some(name) => Some(session.pinned_to(name.as_ref())),
                 None => Box::pin(session.load()).await?,
             };
         }
         Ok(session)
     }
 
-    async fn load(&mut self) -> Result<Option<Home>, Refusal> {
+    async fn load(&mut self) -> Result<Option<Pinned>, Refusal> {
         let (rule, began) = (&*self.rule, Instant::now());
         let key = self.key.as_deref().unwrap_or_default();
         let loaded = rule.pins.store.load(key, rule.ttl).await;
         self.waited += began.elapsed();
         match loaded {
-            Ok(Some(name)) => Ok(Some(self.home_named(&name))),
+            Ok(Some(name)) => Ok(Some(self.pinned_to(&name))),
             Ok(None) if rule.strict && matches!(rule.mode, Mode::Mcp) => Err(Refusal::Unknown),
             Ok(None) => Ok(None),
             // The session may well have a pin, so balancing it could move it.
@@ -101,20 +101,20 @@ impl Session {
         }
     }
 
-    fn home_named(&self, name: &[u8]) -> Home {
+    fn pinned_to(&self, name: &[u8]) -> Pinned {
         let member = str::from_utf8(name)
             .ok()
             .and_then(|name| self.rule.pool.index_of(name));
         member.map_or_else(
-            || Home::Stranger(Bytes::copy_from_slice(name)),
-            Home::Member,
+            || Pinned::Unknown(Bytes::copy_from_slice(name)),
+            Pinned::Member,
         )
     }
 
-    fn name_of(&self, home: &Home) -> Bytes {
-        match home {
-            Home::Member(index) => self.rule.pool.members[*index].name().to_owned().into(),
-            Home::Stranger(name) => name.clone(),
+    fn name_of(&self, pinned: &Pinned) -> Bytes {
+        match pinned {
+            Pinned::Member(index) => self.rule.pool.members[*index].name().to_owned().into(),
+            Pinned::Unknown(name) => name.clone(),
         }
     }
 

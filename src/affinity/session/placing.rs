@@ -2,7 +2,7 @@
 
 use tokio::time::Instant;
 
-use super::{Home, Session};
+use super::{Pinned, Session};
 use crate::affinity::Refusal;
 use crate::affinity::rule::Mode;
 use crate::upstream::{Dispatch, Standing};
@@ -15,23 +15,23 @@ impl Session {
     pub async fn place(&mut self, dispatch: &mut Dispatch, hash_key: u64) -> Result<(), Refusal> {
         let mut claims = 0;
         loop {
-            match self.home {
-                Some(Home::Member(index)) if self.can_serve(index, dispatch) => {
+            match self.pinned {
+                Some(Pinned::Member(index)) if self.can_serve(index, dispatch) => {
                     return Ok(dispatch.insist(index, Instant::now()).await?);
                 }
                 Some(_) if self.rule.strict => return Err(self.when_backend_is_gone()),
                 _ => {}
             }
-            let chosen = Home::Member(dispatch.choose(hash_key, Instant::now()).await?);
+            let chosen = Pinned::Member(dispatch.choose(hash_key, Instant::now()).await?);
             self.cookie_is_good = false;
             // In `learn` only the backend can begin a session.
-            let pins = self.home.is_some() || matches!(self.rule.mode, Mode::Assign(_));
+            let pins = self.pinned.is_some() || matches!(self.rule.mode, Mode::Assign(_));
             let Some(key) = self.key.clone().filter(|_| pins && claims < MAX_CLAIMS) else {
                 return Ok(());
             };
             claims += 1;
             let winner = Box::pin(self.claim(key, &chosen)).await?;
-            if *self.home.insert(winner.unwrap_or(chosen.clone())) == chosen {
+            if *self.pinned.insert(winner.unwrap_or(chosen.clone())) == chosen {
                 return Ok(());
             }
             dispatch.end_attempt();
@@ -48,20 +48,20 @@ impl Session {
         fit && !dispatch.has_failed_on(index)
     }
 
-    async fn claim(&mut self, key: String, chosen: &Home) -> Result<Option<Home>, Refusal> {
-        let expected = self.home.as_ref().map(|home| self.name_of(home));
+    async fn claim(&mut self, key: String, chosen: &Pinned) -> Result<Option<Pinned>, Refusal> {
+        let expected = self.pinned.as_ref().map(|pinned| self.name_of(pinned));
         let (name, began) = (self.name_of(chosen), Instant::now());
         let claim = self.write(|store, ttl| async move {
             store.claim(&key, expected.as_deref(), name, ttl).await
         });
         let winner = claim.await?;
         self.waited += began.elapsed();
-        Ok(winner.map(|name| self.home_named(&name)))
+        Ok(winner.map(|name| self.pinned_to(&name)))
     }
 
     /// Whether the request may go to one backend only.
     pub fn is_bound(&self) -> bool {
-        self.rule.strict && self.home.is_some()
+        self.rule.strict && self.pinned.is_some()
     }
 
     pub fn when_backend_is_gone(&self) -> Refusal {

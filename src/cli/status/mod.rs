@@ -45,9 +45,9 @@ pub struct Status {
 /// The report has been printed, and shows a problem.
 #[derive(Debug, thiserror::Error)]
 #[error("the balancer has a problem")]
-pub struct Unwell;
+pub struct Unhealthy;
 
-impl Unwell {
+impl Unhealthy {
     pub const CODE: u8 = 3;
 }
 
@@ -67,7 +67,7 @@ impl Status {
         if problems.is_empty() {
             Ok(())
         } else {
-            Err(Unwell.into())
+            Err(Unhealthy.into())
         }
     }
 

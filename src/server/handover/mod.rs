@@ -14,5 +14,5 @@ mod mirroring;
 mod new;
 mod old;
 
-pub use new::{Estate, Predecessor};
+pub use new::{Inherited, Predecessor};
 pub use old::hand_over;

@@ -25,14 +25,14 @@ pub struct Predecessor {
 
 /// What the old process leaves to the new.
 #[derive(Default)]
-pub struct Estate {
+pub struct Inherited {
     /// By the address that the configuration gave for each.
     pub sockets: Vec<(SocketAddr, TcpListener)>,
     pub upstreams: Inheritance,
 }
 
 impl Predecessor {
-    pub async fn meet(stream: UnixStream) -> io::Result<(Self, Estate)> {
+    pub async fn meet(stream: UnixStream) -> io::Result<(Self, Inherited)> {
         stream.set_nonblocking(true)?;
         let stream = stream.try_into()?;
         let sockets = receive_sockets(&stream).await?;
@@ -46,7 +46,10 @@ impl Predecessor {
         };
         let sockets = addresses.into_iter().zip(sockets).collect();
         let mirroring = None;
-        Ok((Self { channel, mirroring }, Estate { sockets, upstreams }))
+        Ok((
+            Self { channel, mirroring },
+            Inherited { sockets, upstreams },
+        ))
     }
 
     /// Call when all is ready, just before accepting.

@@ -13,8 +13,8 @@ use super::channel::{Channel, Message, send_sockets};
 use super::mirroring::Mirroring;
 use crate::admin::Admin;
 use crate::affinity::Change;
-use crate::server::kin::{Child, Role};
 use crate::server::listeners::Sockets;
+use crate::server::reexec::{Child, Role};
 
 const LIMIT: Duration = Duration::from_secs(60);
 const PINS_PER_MESSAGE: usize = 4096;

@@ -132,7 +132,7 @@ impl Watcher for Known {
     fn notice(&self, change: Change<'_>) {
         match change {
             Change::Key { key, holds } => self.changed(key, holds),
-            Change::Deaf => self.listening.store(false, Relaxed),
+            Change::NotListening => self.listening.store(false, Relaxed),
             Change::Listening => {
                 self.listening.store(true, Relaxed);
                 self.doubt();

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
 use super::format::{Origin, Version};
-use super::line::Line;
+use super::leader_client::LeaderClient;
 use crate::config::Peers;
 use crate::store::change::Watchers;
 use crate::store::{Error, Role, Standing};
@@ -30,7 +30,7 @@ pub struct Context {
 }
 
 struct State {
-    line: Result<Arc<Line>, Error>,
+    leader_client: Result<Arc<LeaderClient>, Error>,
     standing: Standing,
     /// This node's copy of the table, while it keeps up with the leader.
     copy: Option<Client>,
@@ -46,7 +46,7 @@ impl Context {
             closed: CancellationToken::new(),
             stopped: CancellationToken::new(),
             state: Mutex::new(State {
-                line: Err(Error::Unreachable("this node has yet to join".into())),
+                leader_client: Err(Error::Unreachable("this node has yet to join".into())),
                 standing: Standing {
                     role: Role::Joining,
                     leader: None,
@@ -58,15 +58,17 @@ impl Context {
         }
     }
 
-    pub fn line(&self) -> Result<Arc<Line>, Error> {
+    pub fn leader_client(&self) -> Result<Arc<LeaderClient>, Error> {
         if self.closed.is_cancelled() {
             return Err(Error::Closed);
         }
-        self.state.lock().line.clone()
+        self.state.lock().leader_client.clone()
     }
 
     pub fn current_copy(&self) -> Option<Client> {
-        self.line().ok().filter(|line| line.is_leased())?;
+        self.leader_client()
+            .ok()
+            .filter(|leader_client| leader_client.is_leased())?;
         self.state.lock().copy.clone()
     }
 
@@ -75,7 +77,7 @@ impl Context {
     }
 
     /// `leader` is a place in `nodes`.
-    pub fn in_touch(&self, line: Arc<Line>, leader: usize) {
+    pub fn in_touch(&self, leader_client: Arc<LeaderClient>, leader: usize) {
         let name = self.settings.nodes[leader].to_string();
         let role = if leader == self.settings.own {
             log::info!("this replica leads the peers");
@@ -85,7 +87,7 @@ impl Context {
             Role::Follower
         };
         let mut state = self.state.lock();
-        state.line = Ok(line);
+        state.leader_client = Ok(leader_client);
         state.standing = Standing {
             role,
             leader: Some(name),
@@ -96,8 +98,8 @@ impl Context {
         self.fell_behind();
         let mut state = self.state.lock();
         state.standing = Standing { role, leader: None };
-        if let Ok(line) = std::mem::replace(&mut state.line, Err(cause)) {
-            line.hang_up();
+        if let Ok(leader_client) = std::mem::replace(&mut state.leader_client, Err(cause)) {
+            leader_client.close();
         }
     }
 
@@ -125,22 +127,22 @@ impl Context {
         self.origin.load(SeqCst)
     }
 
-    pub fn doubt(&self) -> Doubt<'_> {
-        Doubt(Some(&self.origin))
+    pub fn begin_write(&self) -> UnansweredWrite<'_> {
+        UnansweredWrite(Some(&self.origin))
     }
 }
 
 /// A write that got no answer may yet arrive, and then the watchers must hear of it. So dropping
 /// this disowns the writes in flight.
-pub struct Doubt<'a>(Option<&'a AtomicI64>);
+pub struct UnansweredWrite<'a>(Option<&'a AtomicI64>);
 
-impl Doubt<'_> {
-    pub fn dispel(mut self) {
+impl UnansweredWrite<'_> {
+    pub fn answered(mut self) {
         self.0 = None;
     }
 }
 
-impl Drop for Doubt<'_> {
+impl Drop for UnansweredWrite<'_> {
     fn drop(&mut self) {
         if let Some(origin) = self.0 {
             origin.fetch_add(1, SeqCst);

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use nix::unistd::{AccessFlags, access};
 
-use super::membership::charter;
+use super::membership::agreed_settings;
 use crate::config::Peers;
 use crate::store::Error;
 
@@ -96,7 +96,7 @@ fn holds_other_files(path: &Path) -> bool {
 
 fn manifest(settings: &Peers) -> String {
     let own = &settings.nodes[settings.own];
-    format!("{}name {own}\n", charter(settings))
+    format!("{}name {own}\n", agreed_settings(settings))
 }
 
 /// By a rename, so that a crash leaves no half of one.

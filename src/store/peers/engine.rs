@@ -18,8 +18,8 @@ use tokio::time::sleep;
 use super::context::Context;
 use super::directory::Directory;
 use super::format::LARGEST;
-use super::line::{LEASE, describe};
-use super::membership::{self, Answer, Members, Secrets};
+use super::leader_client::{LEASE, describe};
+use super::membership::{self, JoinStatus, Members, Secrets};
 use super::supervisor::Supervisor;
 use crate::config::{PeerTls, Peers};
 use crate::store::{Error, Role};
@@ -150,7 +150,7 @@ impl Engine {
             let answers = self.members.survey().await;
             let heard = answers
                 .iter()
-                .filter(|it| !matches!(it.0, Answer::Failed(_)));
+                .filter(|it| !matches!(it.0, JoinStatus::Failed(_)));
             if heard.count() >= nodes.len() / 2 {
                 return answers.iter().map(|it| it.1).chain([*own]).collect();
             }
@@ -160,10 +160,10 @@ impl Engine {
     }
 
     /// The engine keeps its reasons for waiting to itself.
-    fn explain(&self, context: &Context, answers: &[(Answer, usize)]) {
+    fn explain(&self, context: &Context, answers: &[(JoinStatus, usize)]) {
         let waiting = self.members.reasons(answers);
         let cause = Error::Unreachable(waiting.clone());
-        if context.line().err().as_ref() != Some(&cause) {
+        if context.leader_client().err().as_ref() != Some(&cause) {
             log::warn!("{waiting}");
         }
         context.out_of_touch(Role::Joining, cause);

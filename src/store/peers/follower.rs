@@ -9,7 +9,7 @@ use tokio::time::{sleep, timeout};
 
 use super::context::Context;
 use super::format::{self, Notice, Statement, Version};
-use super::line::describe;
+use super::leader_client::describe;
 use crate::store::Error;
 
 /// The engine does not say when it has applied a write. A look that finds none costs no query.

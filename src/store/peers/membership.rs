@@ -21,13 +21,13 @@ use crate::store::Error;
 const ANSWER_WITHIN: Duration = Duration::from_secs(3);
 
 /// All that the nodes must agree on, besides the token.
-pub fn charter(settings: &Peers) -> String {
+pub fn agreed_settings(settings: &Peers) -> String {
     let node = |node: &Peer| format!("node {node} {}\n", node.second_port);
     let nodes: String = settings.nodes.iter().map(node).collect();
     format!("format {FORMAT}\n{nodes}")
 }
 
-/// Derived from the token and the charter, so that a node which differs in either is refused.
+/// Derived from the token and the agreed settings, so that a node which differs is refused.
 pub struct Secrets {
     pub replication: String,
     pub requests: String,
@@ -37,7 +37,7 @@ impl Secrets {
     pub fn of(settings: &Peers) -> Result<Self, Error> {
         let derive = |purpose: &str| -> Result<String, ErrorStack> {
             let key = PKey::hmac(settings.token.expose().as_bytes())?;
-            let message = format!("{purpose}\n{}", charter(settings));
+            let message = format!("{purpose}\n{}", agreed_settings(settings));
             let mut signer = Signer::new(MessageDigest::sha256(), &key)?;
             let digest = signer.sign_oneshot_to_vec(message.as_bytes())?;
             Ok(openssl::base64::encode_block(&digest))
@@ -70,9 +70,9 @@ pub fn second_address(node: &Peer) -> String {
 
 /// In the order in which they are worth asking.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-pub enum Answer {
+pub enum JoinStatus {
     Member,
-    NoMember,
+    NotMember,
     Failed(String),
 }
 
@@ -106,33 +106,33 @@ impl Members {
     }
 
     /// What each of the others says, with its place, the best answers first.
-    pub async fn survey(&self) -> Vec<(Answer, usize)> {
+    pub async fn survey(&self) -> Vec<(JoinStatus, usize)> {
         let others = (0..self.settings.nodes.len()).filter(|&place| place != self.settings.own);
         let mut answers = join_all(others.map(async |place| (self.ask(place).await, place))).await;
         answers.sort();
         answers
     }
 
-    pub fn reasons(&self, answers: &[(Answer, usize)]) -> String {
+    pub fn reasons(&self, answers: &[(JoinStatus, usize)]) -> String {
         let nodes = &self.settings.nodes;
-        let says = |(answer, place): &(Answer, usize)| match answer {
-            Answer::Member => format!("{} has joined", nodes[*place]),
-            Answer::NoMember => format!("{} has not joined", nodes[*place]),
-            Answer::Failed(cause) => cause.clone(),
+        let says = |(answer, place): &(JoinStatus, usize)| match answer {
+            JoinStatus::Member => format!("{} has joined", nodes[*place]),
+            JoinStatus::NotMember => format!("{} has not joined", nodes[*place]),
+            JoinStatus::Failed(cause) => cause.clone(),
         };
         let said: Vec<_> = answers.iter().map(says).collect();
         format!("waiting for the peers: {}", said.join("; "))
     }
 
-    async fn ask(&self, place: usize) -> Answer {
+    async fn ask(&self, place: usize) -> JoinStatus {
         let failed = |cause: &str| {
             let address = second_address(&self.settings.nodes[place]);
-            Answer::Failed(format!("{address}: {cause}"))
+            JoinStatus::Failed(format!("{address}: {cause}"))
         };
         let response = self.request(Method::GET, place, "membership").send().await;
         match response.map(|response| response.status()) {
-            Ok(StatusCode::OK) => Answer::Member,
-            Ok(StatusCode::BAD_REQUEST) => Answer::NoMember,
+            Ok(StatusCode::OK) => JoinStatus::Member,
+            Ok(StatusCode::BAD_REQUEST) => JoinStatus::NotMember,
             Ok(StatusCode::UNAUTHORIZED) => {
                 failed("refused, as its `token`, its `nodes` or its format is another")
             }

@@ -7,7 +7,7 @@ mod directory;
 mod engine;
 mod follower;
 mod format;
-mod line;
+mod leader_client;
 mod marks;
 mod membership;
 mod supervisor;
@@ -78,18 +78,20 @@ impl PeerStore {
         &self,
         statement: impl FnOnce(Option<Origin>) -> Result<Statement, Error>,
     ) -> Result<Held, Error> {
-        let line = self.context.line()?;
+        let leader_client = self.context.leader_client()?;
         let statement = statement(self.announces.then(|| self.context.origin()))?;
-        let doubt = self.announces.then(|| self.context.doubt());
-        let held = Held::first_of(line.write(statement).await?)?;
+        let pending = self.announces.then(|| self.context.begin_write());
+        let held = Held::first_of(leader_client.write(statement).await?)?;
         self.context.have_seen(held.version);
-        doubt.into_iter().for_each(context::Doubt::dispel);
+        pending
+            .into_iter()
+            .for_each(context::UnansweredWrite::answered);
         Ok(held)
     }
 
     async fn ask_leader(&self, key: &str) -> Result<Held, Error> {
-        let line = self.context.line()?;
-        let held = Held::first_of(line.read(format::load(key)?).await?)?;
+        let leader_client = self.context.leader_client()?;
+        let held = Held::first_of(leader_client.read(format::load(key)?).await?)?;
         self.context.have_seen(held.version);
         Ok(held)
     }
@@ -137,10 +139,16 @@ impl Store for PeerStore {
     }
 
     async fn renew(&self, renewals: &[Renewal]) -> Result<Vec<bool>, Error> {
-        let line = self.context.line()?;
+        let leader_client = self.context.leader_client()?;
         let mut held = Vec::with_capacity(renewals.len());
         for batch in format::renew(renewals)? {
-            held.extend(line.transact(batch).await?.iter().map(|&rows| rows > 0));
+            held.extend(
+                leader_client
+                    .transact(batch)
+                    .await?
+                    .iter()
+                    .map(|&rows| rows > 0),
+            );
         }
         // A transaction returns no version, and reads must not go back to before it.
         self.check(Access::Read).await.map(|()| held)
@@ -153,13 +161,13 @@ impl Store for PeerStore {
 
     /// The leader also does this by itself.
     async fn delete_expired(&self) -> Result<usize, Error> {
-        supervisor::sweep(&*self.context.line()?, self.context.capacity).await
+        supervisor::sweep(&*self.context.leader_client()?, self.context.capacity).await
     }
 
     async fn check(&self, access: Access) -> Result<(), Error> {
         match access {
             Access::Read => self.ask_leader("").await.map(drop),
-            Access::Write => self.context.line()?.confirm().await.map(drop),
+            Access::Write => self.context.leader_client()?.confirm().await.map(drop),
         }
     }
 

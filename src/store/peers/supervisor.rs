@@ -1,4 +1,4 @@
-//! Keeps a line to whichever node leads, for as long as the engine runs.
+//! Keeps a connection to whichever node leads, for as long as the engine runs.
 
 use std::convert::Infallible;
 use std::num::NonZeroUsize;
@@ -11,7 +11,7 @@ use tokio::time::{sleep, timeout};
 use super::context::Context;
 use super::follower::Follower;
 use super::format::{self, SWEPT_AT_ONCE};
-use super::line::{Line, describe, leader_lost};
+use super::leader_client::{LeaderClient, describe, leader_lost};
 use super::marks::Mark;
 use super::membership::{Members, place_of};
 use crate::store::{Error, HEARTBEAT, Role};
@@ -123,7 +123,7 @@ impl Supervisor<'_> {
         let (listed, mut said) = (self.context.settings.nodes.len(), None);
         loop {
             sleep(BETWEEN_REMARKS).await;
-            let remark = if self.context.line().is_err() {
+            let remark = if self.context.leader_client().is_err() {
                 Some(self.members.reasons(&self.members.survey().await))
             } else {
                 let metrics = self.node.metrics_db().await;
@@ -141,28 +141,31 @@ impl Supervisor<'_> {
 
     async fn stay_in_touch(&self, leader: usize) -> Result<Infallible, Error> {
         let context = self.context;
-        let line = Arc::new(Line::open(&context.settings, leader, context.patience).await?);
-        context.have_seen(line.confirm().await?);
+        let leader_client =
+            Arc::new(LeaderClient::open(&context.settings, leader, context.patience).await?);
+        context.have_seen(leader_client.confirm().await?);
         let follow = async {
             let mut follower = Follower::new(context, self.node);
             // A node that is far behind serves meanwhile, by asking the leader.
             let _ = timeout(HEARTBEAT, follower.catch_up()).await;
-            context.in_touch(line.clone(), leader);
+            context.in_touch(leader_client.clone(), leader);
             follower.run().await
         };
         let beat = async {
             loop {
                 sleep(HEARTBEAT).await;
                 let last = self.own_mark().await.unwrap_or_default();
-                let marked = line.write(last.next(Some(context.settings.own))).await?;
+                let marked = leader_client
+                    .write(last.next(Some(context.settings.own)))
+                    .await?;
                 context.have_seen(format::number(marked)?);
             }
         };
         let tidy = async {
             loop {
                 sleep(SWEEP_INTERVAL).await;
-                // The heartbeat judges the line.
-                let _ = sweep(&line, context.capacity).await;
+                // The heartbeat judges the connection.
+                let _ = sweep(&leader_client, context.capacity).await;
             }
         };
         tokio::select! {
@@ -174,10 +177,10 @@ impl Supervisor<'_> {
 }
 
 /// Works in batches, so that no request's write waits long behind it.
-pub async fn sweep(line: &Line, capacity: NonZeroUsize) -> Result<usize, Error> {
+pub async fn sweep(leader_client: &LeaderClient, capacity: NonZeroUsize) -> Result<usize, Error> {
     let mut swept = 0;
-    while format::number(line.read(format::surplus(capacity)).await?)? > 0 {
-        let removed = line.transact(format::sweep(capacity)).await?;
+    while format::number(leader_client.read(format::surplus(capacity)).await?)? > 0 {
+        let removed = leader_client.transact(format::sweep(capacity)).await?;
         let removed: usize = removed.iter().sum();
         swept += removed;
         if removed < SWEPT_AT_ONCE {

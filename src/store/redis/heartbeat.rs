@@ -2,13 +2,13 @@
 
 use redis::{Value, cmd};
 
+use super::connection::PrimaryConnection;
 use super::fault::{Fault, parse};
-use super::link::Link;
 use crate::store::Error;
 
 /// Fails if the server is no longer a primary.
-pub async fn connected_replicas(link: &Link) -> Result<usize, Error> {
-    let replies = link
+pub async fn connected_replicas(connection: &PrimaryConnection) -> Result<usize, Error> {
+    let replies = connection
         .read(vec![cmd("INFO").arg("replication").clone()])
         .await?;
     let (info,): (String,) = parse(replies)?;
@@ -22,9 +22,12 @@ pub async fn connected_replicas(link: &Link) -> Result<usize, Error> {
 }
 
 /// The random token in a shard's marker, which changes only if the shard has lost its data.
-pub async fn marker_token(link: &Link, marker: &str) -> Result<Option<String>, Error> {
+pub async fn marker_token(
+    connection: &PrimaryConnection,
+    marker: &str,
+) -> Result<Option<String>, Error> {
     let get = cmd("HGET").arg(marker).arg("token").clone();
-    match link.read(vec![get.clone()]).await {
+    match connection.read(vec![get.clone()]).await {
         Ok(replies) if replies != [Value::Nil] => return Ok(parse::<(Option<String>,)>(replies)?.0),
         Ok(_) => {}
         Err(Fault::Failed(error)) => return Err(error),
@@ -36,7 +39,7 @@ pub async fn marker_token(link: &Link, marker: &str) -> Result<Option<String>, E
         .arg("token")
         .arg(super::random())
         .clone();
-    match link.read(vec![create, get]).await {
+    match connection.read(vec![create, get]).await {
         Ok(replies) => Ok(parse::<(Value, Option<String>)>(replies)?.1),
         // A primary that takes no writes is still good for reads.
         Err(_) => Ok(None),

@@ -1,12 +1,12 @@
 //! The store in Redis: a single server, a primary watched by Sentinel, or a cluster.
 
 mod commit;
+mod connection;
 mod dial;
 mod discovery;
 mod fault;
 mod format;
 mod heartbeat;
-mod link;
 mod routes;
 mod supervisor;
 
@@ -132,7 +132,7 @@ impl RedisStore {
     }
 
     async fn check_shard(&self, route: &Route, access: Access) -> Result<(), Error> {
-        route.link.as_ref().map_err(Error::clone)?;
+        route.connection.as_ref().map_err(Error::clone)?;
         let Some(marker) = &route.marker else {
             return Ok(());
         };

@@ -12,10 +12,10 @@ use tokio::sync::watch;
 use tokio::time::timeout;
 
 use super::Context;
+use super::connection::PrimaryConnection;
 use super::dial::Address;
 use super::discovery::Shard;
 use super::fault::{Fault, disconnected};
-use super::link::Link;
 use crate::config::Ack;
 use crate::store::Error;
 
@@ -45,7 +45,7 @@ pub struct Route {
     pub address: Address,
     /// A key of our own on this shard.
     pub marker: Option<String>,
-    pub link: Result<Arc<Link>, Error>,
+    pub connection: Result<Arc<PrimaryConnection>, Error>,
 }
 
 pub struct Routes {
@@ -86,7 +86,7 @@ impl Router {
                 None => routes.shards.get(routes.owners.of(key)),
             };
             let outcome = match route {
-                Some(route) => send(&*route.link.clone()?, request, asking, self.ack).await,
+                Some(route) => send(&*route.connection.clone()?, request, asking, self.ack).await,
                 None => Err(Fault::Misrouted(Error::Rejected("ASK".into()))),
             };
             match outcome {
@@ -126,12 +126,12 @@ impl Router {
 }
 
 async fn send(
-    link: &Link,
+    connection: &PrimaryConnection,
     request: &Request<'_>,
     asking: bool,
     ack: Ack,
 ) -> Result<Vec<Value>, Fault> {
-    if !link.is_alive() {
+    if !connection.is_alive() {
         return Err(Fault::Misrouted(disconnected()));
     }
     let prepare = |commands: &[Cmd]| {
@@ -142,11 +142,12 @@ async fn send(
             .collect()
     };
     let replies = match request {
-        Request::Read(commands) => link.read(prepare(commands)).await?,
+        Request::Read(commands) => connection.read(prepare(commands)).await?,
         Request::Script(script, changes) => {
             let mut script = script.clone();
-            script.arg(&link.channel);
-            link.write(prepare(&[script]), changes.map(str::to_owned), ack)
+            script.arg(&connection.channel);
+            connection
+                .write(prepare(&[script]), changes.map(str::to_owned), ack)
                 .await?
         }
     };

@@ -1,4 +1,4 @@
-//! Keeps a link to each primary, and notices when one is replaced, demoted or emptied.
+//! Keeps a connection to each primary, and notices when one is replaced, demoted or emptied.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -8,9 +8,9 @@ use futures::future::join_all;
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
+use super::connection::PrimaryConnection;
 use super::discovery::{Discovery, Shard};
 use super::heartbeat::{connected_replicas, marker_token};
-use super::link::Link;
 use super::routes::{Owners, Published, Route, Routes};
 use super::{Context, HEARTBEAT, format};
 use crate::store::Error;
@@ -32,7 +32,7 @@ pub struct Supervisor {
 /// What is remembered of a shard from round to round, and across its failovers.
 #[derive(Default)]
 struct History {
-    link: Option<Arc<Link>>,
+    connection: Option<Arc<PrimaryConnection>>,
     marker_token: Option<String>,
     /// The most replicas seen connected at once. A quorum must not shrink when they drop out.
     most_replicas: usize,
@@ -60,7 +60,12 @@ impl Supervisor {
     async fn supervise(&mut self, published: &watch::Sender<Published>) {
         loop {
             let routes = self.round().await.map(Arc::new);
-            let alive = |route: &Route| route.link.as_ref().is_ok_and(|link| link.is_alive());
+            let alive = |route: &Route| {
+                route
+                    .connection
+                    .as_ref()
+                    .is_ok_and(|connection| connection.is_alive())
+            };
             let whole = || {
                 routes
                     .as_ref()
@@ -120,14 +125,14 @@ impl Supervisor {
         let mut names =
             (0..MARKER_NAMES).map(|number| format::marker(&self.context.prefix, number));
         let marker = names.find(|name| self.owners.of(name) == index);
-        let link = self.visit(shard, marker.as_deref(), history).await;
-        if link.is_err() {
+        let connection = self.visit(shard, marker.as_deref(), history).await;
+        if connection.is_err() {
             self.unlink(history);
         }
         Route {
             address: shard.primary.address.clone(),
             marker,
-            link,
+            connection,
         }
     }
 
@@ -136,29 +141,33 @@ impl Supervisor {
         shard: &Shard,
         marker: Option<&str>,
         history: &mut History,
-    ) -> Result<Arc<Link>, Error> {
-        let link = match &history.link {
-            Some(link) if link.is_alive() && link.leads_to(shard) => link.clone(),
+    ) -> Result<Arc<PrimaryConnection>, Error> {
+        let connection = match &history.connection {
+            Some(connection) if connection.is_alive() && connection.leads_to(shard) => {
+                connection.clone()
+            }
             _ => {
                 self.unlink(history);
-                let link = Arc::new(Link::open(shard, &self.context).await?);
-                history.link.insert(link).clone()
+                let connection = Arc::new(PrimaryConnection::open(shard, &self.context).await?);
+                history.connection.insert(connection).clone()
             }
         };
-        history.most_replicas = history.most_replicas.max(connected_replicas(&link).await?);
-        link.set_replicas(history.most_replicas.max(shard.replicas));
+        history.most_replicas = history
+            .most_replicas
+            .max(connected_replicas(&connection).await?);
+        connection.set_replicas(history.most_replicas.max(shard.replicas));
         if let Some(marker) = marker {
-            let token = marker_token(&link, marker).await?;
+            let token = marker_token(&connection, marker).await?;
             if std::mem::replace(&mut history.marker_token, token) != history.marker_token {
                 self.context.watchers.interrupt();
             }
         }
-        Ok(link)
+        Ok(connection)
     }
 
     fn unlink(&self, history: &mut History) {
-        if let Some(link) = history.link.take() {
-            link.end();
+        if let Some(connection) = history.connection.take() {
+            connection.end();
         }
         self.context.watchers.interrupt();
     }

@@ -24,11 +24,11 @@ pub struct Table {
     capacity: usize,
     /// Whether an eviction loses data, and so deserves a warning.
     sole_copy: bool,
-    books: CachePadded<Mutex<Books>>,
+    state: CachePadded<Mutex<WriteState>>,
 }
 
 #[derive(Default)]
-struct Books {
+struct WriteState {
     order: Order,
     written: u64,
     evicted: u64,
@@ -37,7 +37,7 @@ struct Books {
 /// The sole right to change a table.
 pub struct Writer<'a> {
     table: &'a Table,
-    books: MutexGuard<'a, Books>,
+    state: MutexGuard<'a, WriteState>,
 }
 
 impl Table {
@@ -46,7 +46,7 @@ impl Table {
             records: papaya::HashMap::default(),
             capacity: capacity.get(),
             sole_copy: false,
-            books: CachePadded::default(),
+            state: CachePadded::default(),
         }
     }
 
@@ -79,28 +79,28 @@ impl Table {
     pub fn write(&self) -> Writer<'_> {
         Writer {
             table: self,
-            books: self.books.lock(),
+            state: self.state.lock(),
         }
     }
 
     pub fn len(&self) -> usize {
-        self.books.lock().order.len()
+        self.state.lock().order.len()
     }
 
     /// How many live records have had to make room.
     pub fn evicted(&self) -> u64 {
-        self.books.lock().evicted
+        self.state.lock().evicted
     }
 
     /// Frees the records that expire by `limit`, and counts them.
     pub fn sweep(&self, limit: Moment) -> usize {
         let mut writer = self.write();
         let mut freed = 0;
-        while let Some(record) = writer.books.order.expiring_by(limit) {
+        while let Some(record) = writer.state.order.expiring_by(limit) {
             writer.remove(&record.key);
             freed += 1;
             if freed % SWEEP_STEP == 0 {
-                MutexGuard::bump(&mut writer.books);
+                MutexGuard::bump(&mut writer.state);
             }
         }
         freed
@@ -112,32 +112,32 @@ impl Writer<'_> {
         let records = self.table.records.pin();
         let previous = records.get(key);
         match previous {
-            Some(previous) => self.books.order.remove(previous),
-            None if self.books.order.len() >= self.table.capacity => self.make_room(),
+            Some(previous) => self.state.order.remove(previous),
+            None if self.state.order.len() >= self.table.capacity => self.evict(),
             None => {}
         }
-        self.books.written += 1;
+        self.state.written += 1;
         let key = previous.map_or_else(|| key.into(), |previous| previous.key.clone());
-        let record = Arc::new(Record::new(key, value, self.books.written, ttl));
+        let record = Arc::new(Record::new(key, value, self.state.written, ttl));
         let now = clock::now();
         if previous.is_some_and(|previous| previous.expires() > now) {
             record.mark_reused(now);
         }
-        self.books.order.add(&record);
+        self.state.order.add(&record);
         records.insert(record.key.clone(), record.clone());
         record
     }
 
     pub fn remove(&mut self, key: &str) {
         if let Some(record) = self.table.records.pin().remove(key) {
-            self.books.order.remove(record);
+            self.state.order.remove(record);
         }
     }
 
     /// Records that were never used again go before those in use, so a flood of them displaces
     /// only itself. A tenth of the table is left to them, or no new record could prove itself.
-    fn make_room(&mut self) {
-        let order = &mut self.books.order;
+    fn evict(&mut self) {
+        let order = &mut self.state.order;
         if let Some(expired) = order.expiring_by(clock::now()) {
             return self.remove(&expired.key);
         }
@@ -145,12 +145,12 @@ impl Writer<'_> {
             return;
         };
         self.remove(&victim.key);
-        self.books.evicted += 1;
-        if self.books.evicted.is_power_of_two() && self.table.sole_copy {
+        self.state.evicted += 1;
+        if self.state.evicted.is_power_of_two() && self.table.sole_copy {
             log::warn!(
                 "the in-process store is full at {} entries and has evicted {} live pins; raise store.capacity",
                 self.table.capacity,
-                self.books.evicted,
+                self.state.evicted,
             );
         }
     }

@@ -1,7 +1,7 @@
 //! One operation on the remote, and what its outcome means for the local copy.
 
 use super::Tiered;
-use super::local::Era;
+use super::local::Epoch;
 use crate::store::clock::{self, Moment};
 use crate::store::races::Ticket;
 use crate::store::{Digest, Entry, Error};
@@ -9,7 +9,7 @@ use crate::store::{Digest, Entry, Error};
 pub struct Attempt<'a> {
     tiered: &'a Tiered,
     ticket: Ticket<'a>,
-    era: Era,
+    epoch: Epoch,
     began: Moment,
     /// Whether the remote may have taken a write that the local tier will not hear of.
     in_doubt: bool,
@@ -20,7 +20,7 @@ impl<'a> Attempt<'a> {
         Self {
             tiered,
             ticket: tiered.races.enter(key),
-            era: tiered.local.era(),
+            epoch: tiered.local.epoch(),
             began: clock::now(),
             in_doubt: false,
         }
@@ -42,7 +42,7 @@ impl<'a> Attempt<'a> {
         let keep = || {
             self.tiered
                 .local
-                .keep(self.ticket.key, entry, self.era, self.began)
+                .keep(self.ticket.key, entry, self.epoch, self.began)
         };
         self.ticket.finish(&entry.value, keep);
     }

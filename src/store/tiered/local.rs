@@ -18,21 +18,21 @@ use crate::store::{Entry, Value};
 /// A stretch of time in which no change went unreported. Odd numbers are such stretches, and even
 /// numbers the gaps between them.
 #[derive(Clone, Copy, PartialEq)]
-pub struct Era(u64);
+pub struct Epoch(u64);
 
-const NO_ERA: Era = Era(0);
+const NO_EPOCH: Epoch = Epoch(0);
 
 #[derive(Clone)]
-pub struct Copy {
+pub struct LocalEntry {
     pub value: Value,
     /// The cache keeps only a 64-bit hash of the key; this second one tells collisions apart.
     key_check: u64,
-    era: Era,
+    epoch: Epoch,
     trusted_until: Moment,
     expires: Moment,
 }
 
-impl Copy {
+impl LocalEntry {
     pub fn entry(&self) -> Entry {
         Entry {
             value: self.value.to_bytes(),
@@ -44,9 +44,9 @@ impl Copy {
 /// Callers must not change copies from two threads at once: a `put` that races with an eviction
 /// leaves an entry that the cache never evicts.
 pub struct Local {
-    cache: ArcSwapOption<MemoryCache<String, Copy>>,
+    cache: ArcSwapOption<MemoryCache<String, LocalEntry>>,
     key_checker: ahash::RandomState,
-    era: AtomicU64,
+    epoch: AtomicU64,
     capacity: usize,
     trust: Duration,
     size: CachePadded<AtomicUsize>,
@@ -58,7 +58,7 @@ impl Local {
         Self {
             cache: ArcSwapOption::from_pointee(MemoryCache::new(capacity)),
             key_checker: ahash::RandomState::new(),
-            era: AtomicU64::new(NO_ERA.0),
+            epoch: AtomicU64::new(NO_EPOCH.0),
             capacity,
             trust,
             size: CachePadded::default(),
@@ -66,30 +66,30 @@ impl Local {
         }
     }
 
-    pub fn era(&self) -> Era {
-        Era(self.era.load(SeqCst))
+    pub fn epoch(&self) -> Epoch {
+        Epoch(self.epoch.load(SeqCst))
     }
 
     pub fn set_listening(&self, listening: bool) {
-        let next = |era| (era % 2 != u64::from(listening)).then_some(era + 1);
-        let _ = self.era.try_update(SeqCst, SeqCst, next);
+        let next = |epoch| (epoch % 2 != u64::from(listening)).then_some(epoch + 1);
+        let _ = self.epoch.try_update(SeqCst, SeqCst, next);
     }
 
-    pub fn trusted(&self, key: &str) -> Option<Copy> {
+    pub fn trusted(&self, key: &str) -> Option<LocalEntry> {
         let copy = self.cache.load().as_ref()?.get(key).0?;
-        let current = copy.era == self.era()
-            && copy.era != NO_ERA
+        let current = copy.epoch == self.epoch()
+            && copy.epoch != NO_EPOCH
             && copy.key_check == self.key_checker.hash_one(key)
             && clock::now() < copy.trusted_until.min(copy.expires);
         current.then_some(copy)
     }
 
-    /// Keeps what the remote said in answer to a question that was asked at `asked`, in `era`.
-    pub fn keep(&self, key: &str, entry: &Entry, era: Era, asked: Moment) {
+    /// Keeps what the remote said in answer to a question that was asked at `asked`, in `epoch`.
+    pub fn keep(&self, key: &str, entry: &Entry, epoch: Epoch, asked: Moment) {
         let cache = self.cache.load();
         let Some(cache) = cache
             .as_ref()
-            .filter(|_| era.0 % 2 == 1 && era == self.era())
+            .filter(|_| epoch.0 % 2 == 1 && epoch == self.epoch())
         else {
             return;
         };
@@ -101,10 +101,10 @@ impl Local {
                 self.evictions.fetch_add(1, Relaxed);
             }
         }
-        let copy = Copy {
+        let copy = LocalEntry {
             value: Value::new(&entry.value),
             key_check: self.key_checker.hash_one(key),
-            era,
+            epoch,
             trusted_until: asked + clock::millis(self.trust),
             expires: asked + clock::millis(entry.ttl),
         };
@@ -116,7 +116,7 @@ impl Local {
             && copy.value.as_ref() == value
             && copy.expires < expires
         {
-            self.replace(key, Copy { expires, ..copy });
+            self.replace(key, LocalEntry { expires, ..copy });
         }
     }
 
@@ -126,16 +126,16 @@ impl Local {
         if let Some(copy) = self.trusted(key) {
             self.replace(
                 key,
-                Copy {
+                LocalEntry {
                     value: Value::new(&[]),
-                    era: NO_ERA,
+                    epoch: NO_EPOCH,
                     ..copy
                 },
             );
         }
     }
 
-    fn replace(&self, key: &str, copy: Copy) {
+    fn replace(&self, key: &str, copy: LocalEntry) {
         if let Some(cache) = self.cache.load().as_ref() {
             cache.put(key, copy, None);
         }

@@ -70,7 +70,7 @@ impl Tiered {
     /// Even a copy of the same value goes, as its TTL may have changed.
     fn changed(&self, key: &str, holds: Option<Digest>) {
         self.races.changed(key, holds, || self.local.forget(key));
-        self.flights.close_boarding(key.as_bytes());
+        self.flights.forget(key.as_bytes());
     }
 
     async fn overwrite(
@@ -100,7 +100,7 @@ impl Watcher for Tiered {
     fn notice(&self, change: Change<'_>) {
         match change {
             Change::Key { key, holds } => self.changed(key, holds),
-            Change::Deaf => self.local.set_listening(false),
+            Change::NotListening => self.local.set_listening(false),
             Change::Listening => self.local.set_listening(true),
         }
     }
@@ -122,8 +122,8 @@ impl Store for Tiered {
         match self.local.trusted(key) {
             Some(copy) => Ok(Some(copy.entry())),
             None => {
-                let seat = self.flights.board(key.as_bytes());
-                seat.share(self.fetch(key)).await
+                let waiter = self.flights.join(key.as_bytes());
+                waiter.share(self.fetch(key)).await
             }
         }
     }

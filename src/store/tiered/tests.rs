@@ -60,7 +60,7 @@ fn step() -> impl Strategy<Value = Step> {
         1 => (1..4u32).prop_map(Step::Wait),
         1 => prop::sample::select(vec![
             Step::ClearLocal,
-            Step::Notice(Change::Deaf),
+            Step::Notice(Change::NotListening),
             Step::Notice(Change::Listening),
             Step::Notice(Change::Listening),
         ]),
@@ -97,7 +97,7 @@ impl Watcher for Wire {
         match change {
             Change::Key { .. } if *cut => return,
             Change::Key { .. } => {}
-            Change::Deaf | Change::Listening => *cut = change == Change::Deaf,
+            Change::NotListening | Change::Listening => *cut = change == Change::NotListening,
         }
         self.tiered.notice(change);
     }

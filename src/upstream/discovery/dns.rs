@@ -11,7 +11,7 @@ use tokio::sync::{Notify, SetOnce};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::resolver::{Answer, Resolver};
+use super::resolver::{Resolved, Resolver};
 use crate::config::{Address, Config};
 
 /// A record's TTL is held to these. The hosts file has none, so it is read at the longest.
@@ -100,7 +100,7 @@ impl Name {
         loop {
             let answer = self.look_up(&resolver).await;
             match &answer {
-                Ok(Answer { addresses, .. }) if *addresses != *self.addresses.lock() => {
+                Ok(Resolved { addresses, .. }) if *addresses != *self.addresses.lock() => {
                     info!("{} is at {addresses:?}", self.host);
                     self.addresses.lock().clone_from(addresses);
                     changed.notify_one();
@@ -120,7 +120,7 @@ impl Name {
         }
     }
 
-    async fn look_up(&self, resolver: &Resolver) -> Result<Answer, String> {
+    async fn look_up(&self, resolver: &Resolver) -> Result<Resolved, String> {
         let earlier = self.addresses.lock().clone();
         let mut answer = timeout(LOOKUP_LIMIT, resolver.look_up(&self.host, &earlier))
             .await

@@ -34,7 +34,7 @@ struct Sources {
     dns: TokioResolver,
 }
 
-pub struct Answer {
+pub struct Resolved {
     pub addresses: Vec<IpAddr>,
     pub ttl: Duration,
 }
@@ -48,7 +48,7 @@ impl Resolver {
     }
 
     /// `earlier` is the last good answer.
-    pub async fn look_up(&self, host: &str, earlier: &[IpAddr]) -> Result<Answer, NetError> {
+    pub async fn look_up(&self, host: &str, earlier: &[IpAddr]) -> Result<Resolved, NetError> {
         let sources = self.sources()?;
         match sources.in_hosts_file(host) {
             Some(answer) => Ok(answer),
@@ -89,7 +89,7 @@ impl Sources {
         })
     }
 
-    fn in_hosts_file(&self, host: &str) -> Option<Answer> {
+    fn in_hosts_file(&self, host: &str) -> Option<Resolved> {
         let name = Name::from_utf8(host).ok()?;
         let queries = FAMILIES.map(|family| Query::query(name.clone(), family));
         let found = queries
@@ -97,10 +97,10 @@ impl Sources {
             .filter_map(|q| self.hosts.lookup_static_host(q));
         let addresses: Vec<_> = found.flat_map(|lookup| addresses_in(&lookup)).collect();
         let ttl = Duration::MAX;
-        (!addresses.is_empty()).then_some(Answer { addresses, ttl })
+        (!addresses.is_empty()).then_some(Resolved { addresses, ttl })
     }
 
-    async fn ask_servers(&self, host: &str, earlier: &[IpAddr]) -> Result<Answer, NetError> {
+    async fn ask_servers(&self, host: &str, earlier: &[IpAddr]) -> Result<Resolved, NetError> {
         let found = self.dns.lookup_ip(host).await?;
         let mut addresses: Vec<_> = found.iter().collect();
         // That succeeds when one family does, so the other's absence may be only a failed question.
@@ -115,7 +115,7 @@ impl Sources {
             }
         }
         let ttl = Instant::from_std(found.valid_until()) - Instant::now();
-        Ok(Answer { addresses, ttl })
+        Ok(Resolved { addresses, ttl })
     }
 }
 

@@ -1,10 +1,10 @@
 //! The health cache: one prober, and one record of its probes, for each address and check.
 
 mod check;
+mod lease;
 mod probe;
 mod record;
 mod target;
-mod turns;
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;

@@ -9,9 +9,9 @@ use parking_lot::Mutex;
 use tokio::sync::SetOnce;
 use tokio::time::{Instant, sleep_until};
 
+use super::lease::{Claim, ProbeLease, identity};
 use super::probe::{Probe, ProbeError};
 use super::record::{HealthReading, Record};
-use super::turns::{Turn, Turns, identity};
 use super::{CheckedBackends, Context};
 use crate::config;
 use crate::upstream::Endpoint;
@@ -27,7 +27,7 @@ pub struct Target {
     pub(in crate::upstream) probe: Probe,
     record: Mutex<Record>,
     pub(in crate::upstream) first_verdict: SetOnce<()>,
-    turns: Option<Turns>,
+    lease: Option<ProbeLease>,
     /// The pools that have it, the oldest first, each with its index there.
     pools: Mutex<Vec<(Weak<CheckedBackends>, usize)>>,
     context: Arc<Context>,
@@ -36,17 +36,17 @@ pub struct Target {
 impl Target {
     pub(super) fn new(endpoint: Endpoint, pool: &config::Pool, context: Arc<Context>) -> Self {
         let identity = identity(&endpoint, &pool.health);
-        let turns = pool
+        let lease = pool
             .health
             .share
-            .then(|| Turns::new(Arc::clone(&context.store), &identity));
+            .then(|| ProbeLease::new(Arc::clone(&context.store), &identity));
         Self {
             identity,
             recovered: Moment::default(),
             record: Mutex::default(),
             probe: Probe::new(endpoint, pool, Arc::clone(&context.meters.connection)),
             first_verdict: SetOnce::new(),
-            turns,
+            lease,
             pools: Mutex::default(),
             context,
         }
@@ -83,8 +83,8 @@ impl Target {
     }
 
     pub(super) fn forget(&self) {
-        if let (Some(turns), Some(_)) = (&self.turns, self.trusted_until()) {
-            turns.seize_next();
+        if let (Some(lease), Some(_)) = (&self.lease, self.trusted_until()) {
+            lease.force_next_claim();
         }
         self.record.lock().clean_passes = 0;
     }
@@ -123,20 +123,20 @@ impl Target {
         if self.trusted_until().is_some_and(|end| now < end) {
             return meter.hit(address);
         }
-        let turn = match &self.turns {
-            Some(turns) if self.record.lock().latest.is_some() => {
-                turns.take(self.probe.check.interval).await
+        let claim = match &self.lease {
+            Some(lease) if self.record.lock().latest.is_some() => {
+                lease.claim(self.probe.check.interval).await
             }
-            _ => Turn::Mine,
+            _ => Claim::Acquired,
         };
-        match turn {
-            Turn::NothingNew => meter.hit(address),
+        match claim {
+            Claim::NothingNew => meter.hit(address),
             // Bad news is checked first, or one replica's broken network would take all down.
-            Turn::Heard(error) if error.is_none() || !self.is_up() => {
+            Claim::Reported(error) if error.is_none() || !self.is_up() => {
                 meter.hit(address);
                 self.judge(now, error).await;
             }
-            Turn::Heard(_) | Turn::Mine => {
+            Claim::Reported(_) | Claim::Acquired => {
                 meter.miss(address);
                 self.probe_now().await;
             }
@@ -159,10 +159,10 @@ impl Target {
         );
         self.record.lock().count_own_probe(took, error.is_some());
         self.judge(began, error.clone()).await;
-        if let Some(turns) = &self.turns {
+        if let Some(lease) = &self.lease {
             let trusted_for = self.trusted_until().unwrap_or(began) - began;
-            turns
-                .tell(error, trusted_for.max(self.probe.check.interval), took)
+            lease
+                .publish(error, trusted_for.max(self.probe.check.interval), took)
                 .await;
         }
     }

@@ -52,7 +52,7 @@ impl Pool {
 
     fn pick(&self, from: Option<&Alive>, key: u64, avoid: &[usize]) -> Result<usize, Unavailable> {
         let untried = |index| !avoid.contains(&index);
-        let open = |index| untried(index) && self.has_room(&self.members[index]);
+        let open = |index| untried(index) && self.has_capacity(&self.members[index]);
         let warm = |index| open(index) && self.passes_slow_start(index, key);
         for tier in Tier::ALL {
             if let Some(first) = self.draw(from, tier, key, warm) {

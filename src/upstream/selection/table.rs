@@ -9,7 +9,7 @@ use crate::config::{Backend, Balance};
 use crate::worker::PerWorker;
 
 /// Beyond these sizes weights are scaled down, though never below one slot for each backend.
-const MAX_TURNS: u64 = 1 << 17;
+const MAX_SCHEDULE: u64 = 1 << 17;
 const MAX_RING: u64 = 1 << 20;
 const RING_POINTS_PER_WEIGHT: u64 = 160;
 /// After this many refusals, asking each member once is cheaper than finishing a hopeless lap.
@@ -31,7 +31,7 @@ struct Slot {
 
 #[derive(Debug)]
 enum Start {
-    InTurn(PerWorker<AtomicUsize>),
+    RoundRobin(PerWorker<AtomicUsize>),
     AtRandom,
     AtKey,
 }
@@ -41,8 +41,8 @@ impl Table {
         let backends: Vec<_> = backends.collect();
         let (mut slots, start) = match balance {
             Balance::Hash(_) => (ring(&backends), Start::AtKey),
-            Balance::RoundRobin => (turns(&backends), Start::InTurn(PerWorker::default())),
-            _ => (turns(&backends), Start::AtRandom),
+            Balance::RoundRobin => (schedule(&backends), Start::RoundRobin(PerWorker::default())),
+            _ => (schedule(&backends), Start::AtRandom),
         };
         slots.sort_unstable();
         Self {
@@ -59,7 +59,7 @@ impl Table {
         // Starting anywhere keeps frequent rebuilds from favouring the first backend.
         let anywhere = || AtomicUsize::new(fastrand::usize(..slots.len().max(1)));
         let start = match self.start {
-            Start::InTurn(_) => Start::InTurn(PerWorker::new(anywhere)),
+            Start::RoundRobin(_) => Start::RoundRobin(PerWorker::new(anywhere)),
             Start::AtRandom => Start::AtRandom,
             Start::AtKey => Start::AtKey,
         };
@@ -76,7 +76,7 @@ impl Table {
 
     pub fn find(&self, key: u64, mut accept: impl FnMut(usize) -> bool) -> Option<usize> {
         let mut position = match &self.start {
-            Start::InTurn(next) => next.local().load(Relaxed),
+            Start::RoundRobin(next) => next.local().load(Relaxed),
             Start::AtRandom => fastrand::usize(..self.size().max(1)),
             Start::AtKey => self.slots.partition_point(|slot| slot.point < key as u32),
         };
@@ -89,7 +89,7 @@ impl Table {
             }
             let member = self.slots.get(position)?.member as usize;
             position += 1;
-            if let Start::InTurn(next) = &self.start {
+            if let Start::RoundRobin(next) = &self.start {
                 next.local().store(position, Relaxed);
             }
             if accept(member) {
@@ -111,17 +111,17 @@ fn counts(backends: &[&Backend], unit: u64, max: u64) -> Vec<u64> {
     wanted.map(|count| (count / divisor).max(1)).collect()
 }
 
-/// Spaces each backend's turns evenly, and staggers those of backends that weigh the same.
-fn turns(backends: &[&Backend]) -> Vec<Slot> {
+/// Spaces each backend's slots evenly, and staggers those of backends that weigh the same.
+fn schedule(backends: &[&Backend]) -> Vec<Slot> {
     let mut peers = HashMap::<u64, Vec<u32>>::new();
-    for (count, member) in counts(backends, 1, MAX_TURNS).into_iter().zip(0..) {
+    for (count, member) in counts(backends, 1, MAX_SCHEDULE).into_iter().zip(0..) {
         peers.entry(count).or_default().push(member);
     }
     let spread = |(count, members): (u64, Vec<u32>)| {
         let total = count * members.len() as u64;
-        let turns = (0..total).zip(members.into_iter().cycle());
-        turns.map(move |(turn, member)| Slot {
-            point: (((2 * turn + 1) << 31) / total) as u32,
+        let picks = (0..total).zip(members.into_iter().cycle());
+        picks.map(move |(pick, member)| Slot {
+            point: (((2 * pick + 1) << 31) / total) as u32,
             member,
         })
     };

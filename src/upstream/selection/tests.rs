@@ -11,7 +11,7 @@ use super::table::Table;
 use crate::config::Config;
 use crate::store::Shared;
 use crate::upstream::{Dispatch, Order, Pool, Standing, Unavailable, Upstreams};
-use crate::worker::Anchor;
+use crate::worker::LocalRef;
 
 /// `backends` are names, each perhaps with further keys. All of them pass their first probe.
 async fn pools(settings: &str, backends: &[&str]) -> [Arc<Pool>; 2] {
@@ -52,7 +52,7 @@ fn share(picks: &str, name: char) -> f64 {
 }
 
 async fn attempt(pool: &Arc<Pool>) -> Dispatch {
-    let mut dispatch = Dispatch::new(Anchor::local(pool));
+    let mut dispatch = Dispatch::new(LocalRef::local(pool));
     dispatch.choose(0, Instant::now()).await.unwrap();
     dispatch
 }

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use redis::{Value, from_redis_value_ref};
 
-use super::{Informant, Shard};
+use super::{DiscoveryNode, Shard};
 use crate::store::Error;
 use crate::store::redis::dial::{Address, Dialer, Endpoint};
 use crate::store::redis::fault::{disconnected, unexpected};
@@ -12,14 +12,14 @@ use crate::store::redis::fault::{disconnected, unexpected};
 pub struct Cluster {
     seeds: Vec<Address>,
     /// The seeds and the nodes last heard of. The first is the one to ask.
-    nodes: VecDeque<Informant>,
+    nodes: VecDeque<DiscoveryNode>,
 }
 
 impl Cluster {
     pub fn new(seeds: Vec<Endpoint>) -> Self {
         Self {
             seeds: seeds.iter().map(|seed| seed.address.clone()).collect(),
-            nodes: seeds.into_iter().map(Informant::new).collect(),
+            nodes: seeds.into_iter().map(DiscoveryNode::new).collect(),
         }
     }
 
@@ -41,16 +41,16 @@ impl Cluster {
 
     fn ask_another(&mut self) {
         if let Some(node) = self.nodes.pop_front() {
-            self.nodes.push_back(Informant::new(node.endpoint));
+            self.nodes.push_back(DiscoveryNode::new(node.endpoint));
         }
     }
 
     async fn ask_first(&mut self, dialer: &Dialer) -> Result<Vec<Shard>, Error> {
-        let informant = self.nodes.front_mut().ok_or_else(disconnected)?;
-        let (ranges,): (Vec<Vec<Value>>,) = informant
+        let node = self.nodes.front_mut().ok_or_else(disconnected)?;
+        let (ranges,): (Vec<Vec<Value>>,) = node
             .ask(dialer, redis::pipe().cmd("CLUSTER").arg("SLOTS"))
             .await?;
-        let asked = informant.endpoint.clone();
+        let asked = node.endpoint.clone();
         let (shards, members) = parse(&ranges, &asked).ok_or_else(|| unexpected("map of slots"))?;
 
         self.nodes.retain(|node| {
@@ -62,7 +62,7 @@ impl Cluster {
                 .iter()
                 .all(|node| node.endpoint.address != member)
             {
-                self.nodes.push_back(Informant::new(asked.at(member)));
+                self.nodes.push_back(DiscoveryNode::new(asked.at(member)));
             }
         }
         Ok(shards)

@@ -94,12 +94,12 @@ fn endpoints(urls: &[Secret]) -> Result<(Vec<Endpoint>, bool), Error> {
 }
 
 /// A server that is asked about the others, on a connection that is kept while it works.
-struct Informant {
+struct DiscoveryNode {
     endpoint: Endpoint,
     connection: Option<MultiplexedConnection>,
 }
 
-impl Informant {
+impl DiscoveryNode {
     fn new(endpoint: Endpoint) -> Self {
         Self {
             endpoint,

@@ -8,7 +8,7 @@ use futures::stream::FuturesUnordered;
 use redis::RedisConnectionInfo;
 use tokio::time::{Instant, timeout_at};
 
-use super::{Informant, Shard};
+use super::{DiscoveryNode, Shard};
 use crate::store::Error;
 use crate::store::redis::dial::{Address, Dialer, Endpoint};
 use crate::store::redis::fault::disconnected;
@@ -18,7 +18,7 @@ const STRAGGLERS: Duration = Duration::from_millis(50);
 
 pub struct Sentinels {
     master: String,
-    nodes: Vec<Informant>,
+    nodes: Vec<DiscoveryNode>,
     /// The login for the primary; its address is not used.
     template: Option<Endpoint>,
     /// The newest configuration heard of, so that a sentinel which lags cannot undo a failover.
@@ -27,7 +27,7 @@ pub struct Sentinels {
 
 impl Sentinels {
     pub fn new(master: &str, nodes: Vec<Endpoint>, template: Option<Endpoint>) -> Self {
-        let nodes = nodes.into_iter().map(Informant::new).collect();
+        let nodes = nodes.into_iter().map(DiscoveryNode::new).collect();
         Self {
             master: master.into(),
             nodes,
@@ -63,7 +63,7 @@ impl Sentinels {
 }
 
 async fn opinion(
-    sentinel: &mut Informant,
+    sentinel: &mut DiscoveryNode,
     dialer: &Dialer,
     master: &str,
     template: Option<&Endpoint>,

@@ -6,46 +6,46 @@ use bytes::Bytes;
 
 /// The bytes in use, those of responses that are still arriving or being read included.
 #[derive(Default)]
-pub struct Ledger(AtomicU64);
+pub struct MemoryUsage(AtomicU64);
 
-impl Ledger {
+impl MemoryUsage {
     pub fn total(&self) -> u64 {
         self.0.load(Relaxed)
     }
 
-    pub fn take(&'static self, size: usize) -> Room {
+    pub fn reserve(&'static self, size: usize) -> Reservation {
         self.0.fetch_add(size as u64, Relaxed);
-        Room { ledger: self, size }
+        Reservation { usage: self, size }
     }
 }
 
-pub struct Room {
-    ledger: &'static Ledger,
+pub struct Reservation {
+    usage: &'static MemoryUsage,
     size: usize,
 }
 
-impl Room {
-    /// A copy of `piece` with no spare capacity, which gives the room back when it is dropped.
+impl Reservation {
+    /// A copy of `piece` with no spare capacity, which releases the reservation when it is dropped.
     pub fn hold(self, piece: &[u8]) -> Bytes {
-        Bytes::from_owner(Held {
+        Bytes::from_owner(ReservedBytes {
             bytes: piece.into(),
-            _room: self,
+            _reservation: self,
         })
     }
 }
 
-impl Drop for Room {
+impl Drop for Reservation {
     fn drop(&mut self) {
-        self.ledger.0.fetch_sub(self.size as u64, Relaxed);
+        self.usage.0.fetch_sub(self.size as u64, Relaxed);
     }
 }
 
-struct Held {
+struct ReservedBytes {
     bytes: Box<[u8]>,
-    _room: Room,
+    _reservation: Reservation,
 }
 
-impl AsRef<[u8]> for Held {
+impl AsRef<[u8]> for ReservedBytes {
     fn as_ref(&self) -> &[u8] {
         &self.bytes
     }

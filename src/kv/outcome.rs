@@ -23,7 +23,7 @@ pub enum Refusal {
     Rejected,
 }
 
-pub type Answer = Result<Found, Refusal>;
+pub type LookupResult = Result<Found, Refusal>;
 
 #[derive(Clone, Debug)]
 pub struct Reading {

@@ -26,13 +26,13 @@ pub enum State {
     Down,
 }
 
-pub struct Link {
+pub struct Connector {
     pub settings: Arc<Keyspace>,
     pub cache: Arc<Cache>,
     pub state: watch::Sender<State>,
 }
 
-impl Link {
+impl Connector {
     /// Ends only if the settings are unusable.
     pub async fn maintain(&self) {
         let (endpoint, dialer) = match self.prepare().await {

@@ -21,7 +21,7 @@ use crate::store::Error;
 
 const WAITING_WRITES: usize = 4096;
 
-pub struct Link {
+pub struct PrimaryConnection {
     address: Address,
     shard_name: String,
     pub channel: String,
@@ -32,7 +32,7 @@ pub struct Link {
     ended: CancellationToken,
 }
 
-impl Link {
+impl PrimaryConnection {
     pub async fn open(shard: &Shard, context: &Arc<Context>) -> Result<Self, Error> {
         let dialer = &context.dialer;
         let channel = format::channel(&context.prefix, &shard.name);
@@ -42,7 +42,7 @@ impl Link {
             dialer.subscription(&shard.primary, &channel),
         )?;
         let (writes, waiting) = mpsc::channel(WAITING_WRITES);
-        let link = Self {
+        let connection = Self {
             address: shard.primary.address.clone(),
             shard_name: shard.name.clone(),
             channel,
@@ -51,7 +51,7 @@ impl Link {
             replicas: 0.into(),
             ended: context.closed.child_token(),
         };
-        let (ended, context) = (link.ended.clone(), context.clone());
+        let (ended, context) = (connection.ended.clone(), context.clone());
         tokio::spawn(async move {
             let error = tokio::select! {
                 () = ended.cancelled() => return,
@@ -63,7 +63,7 @@ impl Link {
             context.watchers.interrupt();
             context.look_again.notify_one();
         });
-        Ok(link)
+        Ok(connection)
     }
 
     pub fn is_alive(&self) -> bool {
@@ -95,7 +95,7 @@ impl Link {
             .await
         {
             Ok(replies) => commit::checked(replies),
-            // Safe to repeat on the next link.
+            // Safe to repeat on the next connection.
             Err(error) if error.is_connection_dropped() => Err(Fault::Misrouted(describe(error))),
             Err(error) => Err(error.into()),
         }
@@ -129,7 +129,7 @@ impl Link {
     }
 }
 
-impl Drop for Link {
+impl Drop for PrimaryConnection {
     fn drop(&mut self) {
         self.end();
     }

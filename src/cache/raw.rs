@@ -17,19 +17,19 @@ const LONGEST_KEY: usize = 1024;
 /// The local tier reserves room for all of its capacity.
 const MOST_ENTRIES: usize = 100_000_000;
 
-pub struct Shelf {
+pub struct RawCache {
     pub capacity: usize,
     pub ttl: Duration,
     pub feed: Arc<Feed>,
-    holder: Holder,
+    backing: Backing,
 }
 
-enum Holder {
+enum Backing {
     Alone(Box<MemoryStore>),
     Shared(Arc<Tiered>),
 }
 
-impl Shelf {
+impl RawCache {
     pub fn new(
         name: &str,
         capacity: usize,
@@ -42,34 +42,34 @@ impl Shelf {
         if !(1..=LONGEST_NAME).contains(&name.len()) || !name.chars().all(plain) {
             return refuse("a cache's name is 1 to 64 letters, digits, `-`, `_` or `.`");
         }
-        let Some(room) = NonZeroUsize::new(capacity).filter(|_| capacity <= MOST_ENTRIES) else {
+        let Some(entries) = NonZeroUsize::new(capacity).filter(|_| capacity <= MOST_ENTRIES) else {
             return refuse("a cache's capacity is from 1 to 100,000,000");
         };
         if ttl < Duration::from_millis(1) {
             return refuse("a cache's TTL is at least 1 ms");
         }
         let feed = Arc::new(Feed::new(format!("cache:v1:{name}:"), closed));
-        let holder = match remote {
-            None => Holder::Alone(Box::new(MemoryStore::cache(room))),
+        let backing = match remote {
+            None => Backing::Alone(Box::new(MemoryStore::cache(entries))),
             Some(remote) => {
                 let tier = Tiered::new(remote, capacity, TRUST).map_err(Error::of_store)?;
                 // Second, so that a follower who is told of a change finds no stale copy.
                 tier.watch(Arc::<Feed>::downgrade(&feed));
-                Holder::Shared(tier)
+                Backing::Shared(tier)
             }
         };
         Ok(Self {
             capacity,
             ttl,
             feed,
-            holder,
+            backing,
         })
     }
 
     pub fn store(&self) -> &dyn Store {
-        match &self.holder {
-            Holder::Alone(memory) => &**memory,
-            Holder::Shared(tier) => &**tier,
+        match &self.backing {
+            Backing::Alone(memory) => &**memory,
+            Backing::Shared(tier) => &**tier,
         }
     }
 
@@ -93,14 +93,14 @@ impl Shelf {
     }
 
     pub fn clear_local(&self) {
-        if let Holder::Shared(tier) = &self.holder {
+        if let Backing::Shared(tier) = &self.backing {
             tier.clear_local();
         }
     }
 
     /// Frees what has expired. A shared store sees to that itself.
     pub async fn sweep(&self) {
-        if let Holder::Alone(memory) = &self.holder {
+        if let Backing::Alone(memory) = &self.backing {
             let _ = memory.delete_expired().await;
         }
     }

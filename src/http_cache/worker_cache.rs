@@ -7,14 +7,14 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::object::{OVERHEAD, Object, Variants};
-use super::room::Ledger;
+use super::reservation::MemoryUsage;
 use crate::worker::PerWorker;
 
 const CELLS: usize = 1024;
 /// With more variants and pieces than this, copying the handles costs more than sharing them.
 const MAX_PARTS: usize = 16;
 
-pub struct Fronts(PerWorker<Mutex<Box<[Cell]>>>);
+pub struct WorkerCaches(PerWorker<Mutex<Box<[Cell]>>>);
 
 #[derive(Default)]
 struct Cell {
@@ -23,20 +23,20 @@ struct Cell {
     candidate: u64,
 }
 
-pub enum Look {
+pub enum Lookup {
     Held(Variants),
     /// Asked for twice in a row.
     Wanted,
     Absent,
 }
 
-/// Takes a URL out of every front when it is dropped.
-pub struct Recall {
-    fronts: &'static Fronts,
+/// Takes a URL out of every worker's cache when it is dropped.
+pub struct Invalidator {
+    worker_caches: &'static WorkerCaches,
     cell: usize,
 }
 
-impl Default for Fronts {
+impl Default for WorkerCaches {
     fn default() -> Self {
         let cells = || (0..CELLS).map(|_| Cell::default()).collect();
         Self(PerWorker::new(|| Mutex::new(cells())))
@@ -47,24 +47,24 @@ fn cell_of(hash: u64) -> usize {
     hash as usize % CELLS
 }
 
-impl Fronts {
-    pub fn look(&self, url: &[u8], hash: u64) -> Look {
+impl WorkerCaches {
+    pub fn look_up(&self, url: &[u8], hash: u64) -> Lookup {
         let cell = &mut self.0.local().lock()[cell_of(hash)];
         let candidate = std::mem::replace(&mut cell.candidate, hash);
         match &cell.held {
-            Some((held, variants)) if **held == *url => Look::Held(Arc::clone(variants)),
-            _ if candidate == hash => Look::Wanted,
-            _ => Look::Absent,
+            Some((held, variants)) if **held == *url => Lookup::Held(Arc::clone(variants)),
+            _ if candidate == hash => Lookup::Wanted,
+            _ => Lookup::Absent,
         }
     }
 
-    /// `recall` must be dropped whenever `variants` change, and the two must not race.
+    /// `invalidator` must be dropped whenever `variants` change, and the two must not race.
     pub fn hold(
         &'static self,
         (url, hash): (&[u8], u64),
         variants: &Variants,
-        recall: &mut Option<Recall>,
-        ledger: &'static Ledger,
+        invalidator: &mut Option<Invalidator>,
+        usage: &'static MemoryUsage,
     ) {
         if variants
             .iter()
@@ -74,30 +74,33 @@ impl Fronts {
         {
             return;
         }
-        let (fronts, cell) = (self, cell_of(hash));
-        recall.get_or_insert_with(|| Recall { fronts, cell });
-        let twins = variants
+        let (worker_caches, cell) = (self, cell_of(hash));
+        invalidator.get_or_insert_with(|| Invalidator {
+            worker_caches,
+            cell,
+        });
+        let copies = variants
             .iter()
-            .map(|object| twin(object, url, ledger))
+            .map(|object| local_copy(object, url, usage))
             .collect();
-        self.0.local().lock()[cell].held = Some((url.into(), twins));
+        self.0.local().lock()[cell].held = Some((url.into(), copies));
     }
 }
 
 /// The body's bytes are shared, behind reference counts of its own.
-fn twin(object: &Object, url: &[u8], ledger: &'static Ledger) -> Arc<Object> {
+fn local_copy(object: &Object, url: &[u8], usage: &'static MemoryUsage) -> Arc<Object> {
     Arc::new(Object {
         head: Arc::new((*object.head).clone()),
         body: object.body.iter().cloned().map(Bytes::from_owner).collect(),
-        terms: Arc::clone(&object.terms),
-        _room: ledger.take(OVERHEAD + url.len() + object.head.fields.footprint()),
+        metadata: Arc::clone(&object.metadata),
+        _reservation: usage.reserve(OVERHEAD + url.len() + object.head.fields.footprint()),
     })
 }
 
-impl Drop for Recall {
+impl Drop for Invalidator {
     fn drop(&mut self) {
-        for front in self.fronts.0.iter() {
-            front.lock()[self.cell] = Cell::default();
+        for cache in self.worker_caches.0.iter() {
+            cache.lock()[self.cell] = Cell::default();
         }
     }
 }

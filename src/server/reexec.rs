@@ -15,7 +15,7 @@ use nix::unistd::{dup2_stdin, setsid};
 
 const ROLE: &str = "CIRQUE_STARTED_AS";
 /// How long a process that has failed gets to say why.
-const LAST_WORDS: Duration = Duration::from_secs(2);
+const EXIT_WAIT: Duration = Duration::from_secs(2);
 const DAEMON_START_LIMIT: Duration = Duration::from_secs(300);
 
 /// The path as it was typed, so that a link which now leads to another binary is followed anew.
@@ -110,7 +110,7 @@ impl Child {
     /// Blocks for a moment, to learn how it ended.
     pub fn failure(mut self) -> io::Error {
         let began = Instant::now();
-        while let Some(child) = self.0.as_mut().filter(|_| began.elapsed() < LAST_WORDS) {
+        while let Some(child) = self.0.as_mut().filter(|_| began.elapsed() < EXIT_WAIT) {
             if let Ok(Some(status)) = child.try_wait() {
                 return io::Error::other(format!("the new process ended with {status}"));
             }

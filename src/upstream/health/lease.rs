@@ -1,4 +1,5 @@
-//! Replicas take turns to probe a target, and leave each outcome in the store for the others.
+//! The replica that holds a target's lease probes it, and leaves the outcome in the store for the
+//! others.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
@@ -13,21 +14,21 @@ use crate::config::Health;
 use crate::store::Shared;
 use crate::upstream::Endpoint;
 
-/// A turn ends a little early, so that whoever holds it finds it free at their next check.
-const TURN: f64 = 0.9;
+/// A lease ends a little early, so that whoever holds it finds it free at their next check.
+const LEASE_PART: f64 = 0.9;
 /// In periods: how long an outcome is kept for replicas that check at other moments.
 const OUTCOME_KEPT: u32 = 2;
 /// How many reported failures are believed after each that this replica saw for itself. Whoever
-/// has the turn tends to keep it, and may be the only one that cannot reach the target.
+/// has the lease tends to keep it, and may be the only one that cannot reach the target.
 const FAILURES_BELIEVED: u32 = 10;
 
-pub struct Turns {
+pub struct ProbeLease {
     store: Arc<Shared>,
-    turn_key: String,
+    lease_key: String,
     outcome_key: String,
     last_seen: Mutex<Option<u64>>,
     failures_to_believe: AtomicU32,
-    next_is_mine: AtomicBool,
+    force_next: AtomicBool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -37,10 +38,10 @@ struct Outcome {
     error: Option<String>,
 }
 
-pub enum Turn {
-    Mine,
+pub enum Claim {
+    Acquired,
     /// Another replica has probed; this is why the probe failed, if it did.
-    Heard(Option<String>),
+    Reported(Option<String>),
     NothingNew,
 }
 
@@ -55,46 +56,47 @@ pub fn identity(endpoint: &Endpoint, check: &Health) -> String {
     format!("{:032x}", xxh3_128(described.to_string().as_bytes()))
 }
 
-impl Turns {
+impl ProbeLease {
     pub fn new(store: Arc<Shared>, target: &str) -> Self {
         Self {
             store,
-            turn_key: format!("health:v1:{target}:turn"),
+            lease_key: format!("health:v1:{target}:turn"),
             outcome_key: format!("health:v1:{target}:outcome"),
             last_seen: Mutex::new(None),
             failures_to_believe: AtomicU32::new(0),
-            next_is_mine: AtomicBool::new(false),
+            force_next: AtomicBool::new(false),
         }
     }
 
-    /// Does not wait for a turn that was taken for a longer period to end.
-    pub fn seize_next(&self) {
-        self.next_is_mine.store(true, Relaxed);
+    /// Does not wait for a lease that was taken for a longer period to end.
+    pub fn force_next_claim(&self) {
+        self.force_next.store(true, Relaxed);
     }
 
-    /// With the store down, every turn is this replica's.
-    pub async fn take(&self, interval: Duration) -> Turn {
-        let seized = self.next_is_mine.swap(false, Relaxed);
-        let Some(store) = self.store.remote().filter(|_| !seized) else {
-            return Turn::Mine;
+    /// With the store down, this replica always probes.
+    pub async fn claim(&self, interval: Duration) -> Claim {
+        let forced = self.force_next.swap(false, Relaxed);
+        let Some(store) = self.store.remote().filter(|_| !forced) else {
+            return Claim::Acquired;
         };
-        let taken = store.store_if_absent(&self.turn_key, "1".into(), interval.mul_f64(TURN));
+        let taken =
+            store.store_if_absent(&self.lease_key, "1".into(), interval.mul_f64(LEASE_PART));
         if taken.await != Ok(false) {
-            return Turn::Mine;
+            return Claim::Acquired;
         }
         let outcome = match store.load(&self.outcome_key).await {
             Ok(Some(outcome)) => serde_json::from_slice::<Outcome>(&outcome),
-            Ok(None) => return Turn::NothingNew,
-            Err(_) => return Turn::Mine,
+            Ok(None) => return Claim::NothingNew,
+            Err(_) => return Claim::Acquired,
         };
         match outcome {
             Ok(Outcome { id, .. }) if self.last_seen.lock().replace(id) == Some(id) => {
-                Turn::NothingNew
+                Claim::NothingNew
             }
             Ok(Outcome { error, .. }) if error.is_none() || self.believe_failure() => {
-                Turn::Heard(error)
+                Claim::Reported(error)
             }
-            Ok(_) | Err(_) => Turn::Mine,
+            Ok(_) | Err(_) => Claim::Acquired,
         }
     }
 
@@ -104,8 +106,8 @@ impl Turns {
         left.try_update(Relaxed, Relaxed, one_fewer).is_ok()
     }
 
-    /// Shares an outcome, and keeps the turn until the next probe is due, after `period`.
-    pub async fn tell(&self, error: Option<String>, period: Duration, took: Duration) {
+    /// Shares an outcome, and keeps the lease until the next probe is due, after `period`.
+    pub async fn publish(&self, error: Option<String>, period: Duration, took: Duration) {
         let id = fastrand::u64(..);
         *self.last_seen.lock() = Some(id);
         let believed = error.as_ref().map_or(0, |_| FAILURES_BELIEVED);
@@ -116,14 +118,14 @@ impl Turns {
         ) else {
             return;
         };
-        let turn = period
-            .mul_f64(TURN)
+        let held_for = period
+            .mul_f64(LEASE_PART)
             .saturating_sub(took)
             .max(Duration::from_millis(1));
         // If these fail, the others probe for themselves.
         let _ = tokio::join!(
             store.store(&self.outcome_key, outcome.into(), period * OUTCOME_KEPT),
-            store.store(&self.turn_key, "1".into(), turn),
+            store.store(&self.lease_key, "1".into(), held_for),
         );
     }
 }

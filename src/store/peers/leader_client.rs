@@ -1,7 +1,7 @@
 //! A connection to one leader.
 //!
 //! The engine's own stays with a leader that has gone silent for 35 s, and cannot be ended. So each
-//! line is a client on a runtime of its own, and goes with that runtime.
+//! of these is a client on a runtime of its own, and goes with that runtime.
 
 use std::thread;
 use std::time::{Duration, Instant};
@@ -22,32 +22,32 @@ use crate::store::Error;
 /// A node that has heard from a leader votes for no other for this long.
 pub const LEASE: Duration = Duration::from_secs(1);
 
-pub struct Line {
+pub struct LeaderClient {
     client: Client,
     patience: Duration,
     /// When the latest write that a quorum confirmed was sent.
     confirmed: Mutex<Instant>,
-    hung_up: CancellationToken,
+    closed: CancellationToken,
 }
 
-impl Line {
+impl LeaderClient {
     /// Proves that `leader` has a quorum, and has applied all that its predecessors did.
     pub async fn open(settings: &Peers, leader: usize, patience: Duration) -> Result<Self, Error> {
-        let hung_up = CancellationToken::new();
-        let unless_opened = hung_up.clone().drop_guard();
-        let line = Self {
-            client: connect(settings, leader, hung_up.clone()).await?,
+        let closed = CancellationToken::new();
+        let unless_opened = closed.clone().drop_guard();
+        let opened = Self {
+            client: connect(settings, leader, closed.clone()).await?,
             patience,
             confirmed: Mutex::new(Instant::now()),
-            hung_up,
+            closed,
         };
-        line.transact(format::schema()).await?;
+        opened.transact(format::schema()).await?;
         unless_opened.disarm();
-        Ok(line)
+        Ok(opened)
     }
 
-    pub fn hang_up(&self) {
-        self.hung_up.cancel();
+    pub fn close(&self) {
+        self.closed.cancel();
     }
 
     /// Whether it is too soon for there to be another leader.
@@ -93,7 +93,7 @@ impl Line {
         &self,
         question: impl Future<Output = Result<T, hiqlite::Error>>,
     ) -> Result<T, Error> {
-        let answer = self.hung_up.run_until_cancelled(question);
+        let answer = self.closed.run_until_cancelled(question);
         match timeout(self.patience, answer).await {
             Ok(Some(answer)) => answer.map_err(describe),
             Ok(None) => Err(leader_lost()),
@@ -102,16 +102,16 @@ impl Line {
     }
 }
 
-impl Drop for Line {
+impl Drop for LeaderClient {
     fn drop(&mut self) {
-        self.hang_up();
+        self.close();
     }
 }
 
 async fn connect(
     settings: &Peers,
     leader: usize,
-    hung_up: CancellationToken,
+    closed: CancellationToken,
 ) -> Result<Client, Error> {
     let address = second_address(&settings.nodes[leader]);
     let verify = settings.tls.as_ref().is_some_and(|tls| tls.verify);
@@ -123,7 +123,7 @@ async fn connect(
         let runtime = Builder::new_current_thread().enable_all().build()?;
         runtime.block_on(async {
             let _ = connected.send(connecting.await);
-            hung_up.cancelled().await;
+            closed.cancelled().await;
         });
         runtime.shutdown_background();
         std::io::Result::Ok(())
