@@ -16,7 +16,7 @@ use super::retry_budget::RetryBudget;
 use super::selection::RoutingCache;
 use super::version::Version;
 use crate::config::{self, Balance, TimedCache};
-use crate::telemetry::{CacheMeter, Counters, Traffic};
+use crate::telemetry::{Counters, Traffic};
 
 /// What a reload keeps of a pool, by its name.
 #[derive(Debug, Default)]
@@ -36,27 +36,10 @@ pub struct Pool {
     pub members: Box<[Member]>,
     pub(super) state: Arc<PoolState>,
     pub(super) routing: RoutingCache,
-    by_name: HashMap<String, usize, ahash::RandomState>,
+    pub(super) by_name: HashMap<String, usize, ahash::RandomState>,
 }
 
 impl Pool {
-    pub(super) fn new(
-        settings: config::Pool,
-        members: Box<[Member]>,
-        state: Arc<PoolState>,
-        routing: TimedCache,
-        meter: Arc<CacheMeter>,
-    ) -> Self {
-        let names = members.iter().map(|member| member.name().to_owned());
-        Self {
-            routing: RoutingCache::new(&settings.balance, &members, routing, meter),
-            by_name: names.zip(0..).collect(),
-            settings,
-            members,
-            state,
-        }
-    }
-
     /// Whether building it again would give the same, so that its tables and cursors can be kept.
     pub(super) fn is_made_of(
         &self,

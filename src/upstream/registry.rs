@@ -12,6 +12,7 @@ use super::discovery::Discovery;
 use super::health::{CheckedBackends, HealthCache, Verdicts};
 use super::orders::Orders;
 use super::pool::PoolState;
+use super::selection::RoutingCache;
 use super::version::Version;
 use super::{Endpoint, Member, Pool};
 use crate::config::{self, Config};
@@ -140,8 +141,15 @@ impl Upstreams {
             pool_version: Arc::clone(&state.version),
             ready_at: Version::NEVER.into(),
         });
-        let (members, meter) = (members.collect(), Arc::clone(&self.meters.routing));
-        Arc::new(Pool::new(settings.clone(), members, state, routing, meter))
+        let members: Box<[Member]> = members.collect();
+        let meter = Arc::clone(&self.meters.routing);
+        Arc::new(Pool {
+            settings: settings.clone(),
+            routing: RoutingCache::new(&settings.balance, &members, routing, meter),
+            by_name: members.iter().map(|m| (m.name().into(), m.index)).collect(),
+            members,
+            state,
+        })
     }
 
     fn backend(

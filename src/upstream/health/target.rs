@@ -153,10 +153,8 @@ impl Target {
             let _ = self.first_verdict.set(());
             return;
         }
-        let (took, error) = (
-            began.elapsed(),
-            outcome.err().map(|error| error.to_string()),
-        );
+        let took = began.elapsed();
+        let error = outcome.err().map(|error| error.to_string());
         self.record.lock().count_own_probe(took, error.is_some());
         self.judge(began, error.clone()).await;
         if let Some(lease) = &self.lease {
