@@ -8,7 +8,7 @@ from pathlib import Path
 from . import hit_rates, idle, machine, profiles, report
 from .checks import checked
 from .command_line import orderly_exit, positive
-from .contenders import Contender, contenders
+from .contenders import Contender, baseline_name, contenders
 from .errors import BenchError
 from .scenarios import SCENARIOS, Scenario
 from .stage import Proxy, Turn, start_proxies
@@ -40,6 +40,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--rounds", type=positive, default=12, help="measured rounds (%(default)s)")
     add("--seconds", type=positive, help="length of each turn (1 or 2, by scenario)")
     add("--cirque", metavar="PATH", default="target/release/cirque", help="binary (%(default)s)")
+    add("--baseline", metavar="PATH", help="another Cirque binary, to run in the same rounds")
     add("--profile", choices=profiles.PROFILERS, help=f"profile Cirque alone, into {_PROFILES}")
     return parser
 
@@ -53,15 +54,28 @@ def _some_of(known: Collection[str]) -> Callable[[str], list[str]]:
     return parse
 
 
+def _choose(
+    names: Sequence[str], scenario: Scenario, known: Mapping[str, Contender], baseline: str | None
+) -> dict[str, Contender]:
+    chosen = {}
+    for name in names:
+        chosen[name] = known[name]
+        # Next to its twin, so that the machine has the least time to drift between their turns.
+        if baseline and name not in scenario.rivals:
+            chosen[baseline_name(name)] = known[name].as_baseline(baseline)
+    return chosen
+
+
 def _profile(options: argparse.Namespace, known: Mapping[str, Contender]) -> None:
     for name in options.scenario or ["get"]:
         scenario = SCENARIOS[name]
-        for who in options.only or [scenario.subject]:
-            if known[who].product != "Cirque" or scenario.source == "idle":
+        names = options.only or [scenario.subject]
+        for who, contender in _choose(names, scenario, known, options.baseline).items():
+            if contender.product != "Cirque" or scenario.source == "idle":
                 raise BenchError("only Cirque can be profiled, and only under load")
             output = _PROFILES.resolve() / f"{name}.{who}.{options.profile}"
             seconds = options.seconds or profiles.SECONDS
-            found = profiles.profile(options.profile, known[who], scenario, seconds, output)
+            found = profiles.profile(options.profile, contender, scenario, seconds, output)
             print(f"{scenario.title} ({who}): {output}\n{found}\n", flush=True)
 
 
@@ -70,7 +84,7 @@ def _compare_all(options: argparse.Namespace, known: Mapping[str, Contender]) ->
     for scenario in (SCENARIOS[name] for name in options.scenario or SCENARIOS):
         names = [name for name in scenario.contenders if name in (options.only or known)]
         if names:
-            plan.append((scenario, {name: known[name] for name in names}))
+            plan.append((scenario, _choose(names, scenario, known, options.baseline)))
     if not plan:
         raise BenchError("none of these contenders takes part in these scenarios")
     environment = report.environment(each for _, chosen in plan for each in chosen.values())
@@ -79,6 +93,8 @@ def _compare_all(options: argparse.Namespace, known: Mapping[str, Contender]) ->
         for scenario, chosen in plan
     ]
     print(f"{environment}\n\n{report.summary(comparisons)}")
+    if options.baseline:
+        print(f"\n{report.against_baseline(comparisons)}")
 
 
 def _compare(

@@ -49,6 +49,36 @@ def _forwards(proxy: Proxy) -> _Verify:
     return verify
 
 
+def _calls(proxy: Proxy) -> _Verify:
+    """A call to each backend returns the message and then the trailer, which h2load ignores."""
+    scenario = proxy.stage.scenario
+    message = scenario.request_body.decode()
+    verify_forwarding = _forwards(proxy)
+
+    def call() -> str:
+        return machine.run(
+            "curl",
+            *("--disable", "--silent", "--show-error", "--noproxy", "*", "--insecure"),
+            *("--http2", "--include", "--data-binary", "@-"),
+            *(f"-H{name}: {value}" for name, value in {"Host": HOST, **scenario.headers}.items()),
+            f"https://{machine.LOOPBACK}:{proxy.port}{scenario.path}",
+            stdin=message,
+        )
+
+    def verify() -> None:
+        verify_forwarding()
+        for _ in proxy.stage.origin.ports:
+            head, _blank, rest = call().partition("\n\n")
+            is_grpc = "content-type: application/grpc" in head.splitlines()
+            if not (head.startswith("HTTP/2 200") and is_grpc):
+                raise BenchError(f"a gRPC call was answered with {head!r}")
+            if rest != f"{message}grpc-status: 0\n":
+                raise BenchError(f"a gRPC reply has {len(rest)} bytes and ends in {rest[-40:]!r}")
+
+    verify()
+    return verify
+
+
 def _sticks(proxy: Proxy) -> _Verify:
     """Every session ends on the backend on which it began, and all backends have some."""
     cookies = [numbered(proxy.stage.scenario.headers["Cookie"], n) for n in range(SESSIONS)]
@@ -82,7 +112,7 @@ def _spares_origin(proxy: Proxy) -> _Verify:
 
     def verify() -> None:
         # The checks of each contender make three requests.
-        if (served := origin.requests_served() - before) > 3 * len(scenario.contenders):
+        if (served := origin.requests_served() - before) > 3 * proxy.stage.contender_count:
             raise BenchError(f"{served} requests reached the origin")
 
     return verify
@@ -102,4 +132,10 @@ def _logs(proxy: Proxy) -> _Verify:
     return verify_forwarding
 
 
-_CHECKS = {"forwards": _forwards, "sticks": _sticks, "spares origin": _spares_origin, "logs": _logs}
+_CHECKS = {
+    "forwards": _forwards,
+    "calls": _calls,
+    "sticks": _sticks,
+    "spares origin": _spares_origin,
+    "logs": _logs,
+}

@@ -1,7 +1,7 @@
 """The servers that are compared."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from . import machine, store
 from .origin import MORE_HOSTS
@@ -18,10 +18,15 @@ class Contender:
     # Values for the template, which also tell two rows of one product apart.
     settings: Mapping[str, str] = field(default_factory=dict)
     variant: str = ""
+    is_baseline: bool = False
+
+    @property
+    def build(self) -> str:
+        return f"Baseline {self.product}" if self.is_baseline else self.product
 
     @property
     def label(self) -> str:
-        return f"{self.product}, {self.variant}" if self.variant else self.product
+        return f"{self.build}, {self.variant}" if self.variant else self.build
 
     @property
     def is_wide(self) -> bool:
@@ -33,7 +38,15 @@ class Contender:
 
     def version(self) -> str:
         number = machine.version_of(self.program.executable, self.program.version_flag)
-        return f"{self.product} {number}"
+        return f"{self.build} {number}"
+
+    def as_baseline(self, path: str) -> "Contender":
+        """Another binary, with the same config."""
+        return replace(self, program=replace(self.program, executable=path), is_baseline=True)
+
+
+def baseline_name(name: str) -> str:
+    return f"{name}-baseline"
 
 
 def contenders(cirque_path: str) -> dict[str, Contender]:

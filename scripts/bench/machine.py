@@ -45,11 +45,13 @@ def pinned(core: int, program: str, *arguments: str) -> list[str]:
     return [locate("taskset"), "--cpu-list", str(core), locate(program), *arguments]
 
 
-def run(program: str, *arguments: str, seconds: int = 60) -> str:
+def run(program: str, *arguments: str, seconds: int = 60, stdin: str = "") -> str:
     """Its output. It runs on the same core as this process."""
     command = [locate(program), *arguments]
     try:
-        result = subprocess.run(command, input="", capture_output=True, text=True, timeout=seconds)
+        result = subprocess.run(
+            command, input=stdin, capture_output=True, text=True, timeout=seconds
+        )
     except subprocess.TimeoutExpired as error:
         raise BenchError(f"{program} did not finish") from error
     if result.returncode != 0:

@@ -17,6 +17,7 @@ MORE_HOSTS = [f"127.1.{number // 250}.{number % 250 + 1}" for number in range(WI
 class Origin:
     # By the name of their template slots.
     ports: dict[str, int]
+    status_port: int
 
     def addresses(self, wide: bool) -> list[str]:
         more = [f"{host}:{self.ports['backend_a']}" for host in MORE_HOSTS if wide]
@@ -24,17 +25,21 @@ class Origin:
 
     def requests_served(self) -> int:
         """This one included."""
-        return int(client.get(self.ports["backend_a"], "/status").splitlines()[2].split()[2])
+        return int(client.get(self.status_port, "/").splitlines()[2].split()[2])
 
 
 @contextmanager
 def start_origin(scenario: Scenario, wide: bool = False) -> Iterator[Origin]:
-    origin = Origin({f"backend_{letter}": machine.free_port() for letter in "abc"})
+    origin = Origin(
+        {f"backend_{letter}": machine.free_port() for letter in "abc"}, machine.free_port()
+    )
+    protocol = " http2" if scenario.grpc else ""
     values = {
-        "listens": "\n".join(f"listen {address};" for address in origin.addresses(wide)),
+        "listens": "\n".join(f"listen {address}{protocol};" for address in origin.addresses(wide)),
+        "status_port": origin.status_port,
         "kibibyte": "x" * 1024,
         "reply": "$kibibyte" * scenario.reply_kib,
     }
     with serve("origin", _PROGRAM, machine.LOAD_CORE, values) as server:
-        server.wait_until_ready(origin.ports["backend_a"], "/")
+        server.wait_until_ready(origin.status_port, "/")
         yield origin

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from statistics import median
 
 from . import machine
-from .contenders import Contender
+from .contenders import Contender, baseline_name
 from .hit_rates import Lookups
 from .scenarios import Scenario
 from .stage import Turn
@@ -93,6 +93,23 @@ def _summary_row(comparison: Comparison) -> list[str]:
         against,
         *(each.p99 if each else _NONE for each in (cirque, rival)),
     ]
+
+
+def against_baseline(comparisons: Sequence[Comparison]) -> str:
+    rows = []
+    for comparison in comparisons:
+        scenario, results = comparison.scenario, comparison.results
+        for name, new in results.items():
+            if old := results.get(baseline_name(name)):
+                variant = "" if name == scenario.subject else f", {new.contender.variant}"
+                ratio = f"{new.ratio_to(old):.2f}"
+                rows.append([scenario.title + variant, new.cost, old.cost, ratio, new.p99, old.p99])
+    heads = ["Scenario", "Cirque", "Baseline", "Ratio", "Cirque's p99", "The baseline's"]
+    return (
+        f"{_table(heads, rows)}\n\n"
+        "The ratio is the median of each round's: the baseline's cost over Cirque's, so above 1\n"
+        "Cirque has gained."
+    )
 
 
 def hit_rates(caches: Mapping[str, Lookups]) -> str:

@@ -23,6 +23,15 @@ _BROWSER_HEADERS = {
     "Sec-Fetch-Mode": "navigate",
     "Upgrade-Insecure-Requests": "1",
 }
+_GRPC_HEADERS = {
+    "Content-Type": "application/grpc",
+    "TE": "trailers",
+    "User-Agent": "grpc-go/1.64.0",
+    "Grpc-Accept-Encoding": "gzip",
+}
+# Field 1 of a protocol buffer, 128 bytes in all. A longer one's length would not be ASCII, and
+# the checks read replies as text.
+_GRPC_FIELD = b"\x0a\x7e" + b"x" * 126
 
 
 def numbered(text: str, number: int) -> str:
@@ -41,12 +50,17 @@ class Directives:
     nginx_http: str = ""
     nginx_upstream: str = ""
     nginx_listen: str = ""
+    nginx_module: str = "proxy"
+    nginx_pass: str = """proxy_pass http://origin;
+            proxy_http_version 1.1;
+            proxy_set_header Connection "";"""
     nginx_location: str = ""
     haproxy_global: str = ""
     haproxy_bind: str = ""
     haproxy_frontend: str = """http-request set-header X-Forwarded-Proto @scheme
     http-request set-header X-Forwarded-Host %[req.hdr(host)]"""
     haproxy_backend: str = ""
+    haproxy_server: str = ""
 
 
 @dataclass(frozen=True)
@@ -67,8 +81,10 @@ class Scenario:
     distinct_requests: int = 1
     request_kib: int = 0
     reply_kib: int = 1
+    # Each body is one framed message, and the origin speaks HTTP/2.
+    grpc: bool = False
     needs_store: bool = False
-    check: Literal["forwards", "sticks", "spares origin", "logs"] = "forwards"
+    check: Literal["forwards", "calls", "sticks", "spares origin", "logs"] = "forwards"
     directives: Directives = field(default_factory=Directives)
 
     @property
@@ -78,6 +94,21 @@ class Scenario:
     @property
     def secure(self) -> bool:
         return self.scheme == "https"
+
+    @property
+    def request_body(self) -> bytes:
+        return self._body(self.request_kib)
+
+    @property
+    def reply_bytes(self) -> int:
+        return len(self._body(self.reply_kib))
+
+    def _body(self, kib: int) -> bytes:
+        size = kib * 1024
+        if not self.grpc:
+            return b"x" * size
+        # Not compressed, and then the length.
+        return b"\0" + size.to_bytes(4, "big") + _GRPC_FIELD * (size // len(_GRPC_FIELD))
 
 
 _PINS = Directives(
@@ -111,7 +142,26 @@ _TLS = Directives(
     haproxy_bind="ssl crt @certificate",
 )
 _HTTP2 = replace(_TLS, nginx_listen="ssl http2", haproxy_bind="ssl crt @certificate alpn h2")
+_GRPC = replace(
+    _HTTP2,
+    cirque_pool="protocol: http2",
+    nginx_module="grpc",
+    nginx_pass="grpc_pass grpc://origin;",
+    # With `http-reuse always`, all clients share a connection to a backend, as they do in Cirque.
+    haproxy_server="proto h2",
+)
 _KEYS = Directives(cirque_routes="- {path: /kv, redis: {url: 'redis://127.0.0.1:@store_port'}}")
+
+_H2_GET = Scenario(
+    f"HTTP/2 over TLS, {STREAMS} streams a connection",
+    source="h2load",
+    connections=16,
+    scheme="https",
+    directives=_HTTP2,
+)
+_H2_POST = replace(
+    _H2_GET, title="HTTP/2 POST of 1 KiB over TLS", method="POST", path="/upload", request_kib=1
+)
 
 SCENARIOS = {
     "get": Scenario("GET, 1 KiB", others=["cirque-general"]),
@@ -135,12 +185,16 @@ SCENARIOS = {
         scheme="https",
         directives=_TLS,
     ),
-    "h2": Scenario(
-        f"HTTP/2 over TLS, {STREAMS} streams a connection",
-        source="h2load",
-        connections=16,
-        scheme="https",
-        directives=_HTTP2,
+    "h2": _H2_GET,
+    "h2-post": _H2_POST,
+    "grpc": replace(
+        _H2_POST,
+        title="Unary gRPC call, 1 KiB each way",
+        path="/bench.Echo/Call",
+        headers=_GRPC_HEADERS,
+        grpc=True,
+        check="calls",
+        directives=_GRPC,
     ),
     "idle": Scenario("Memory per idle connection", source="idle", connections=5000),
     "log": Scenario(

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 from . import client, machine, store, tls
@@ -26,6 +26,7 @@ class Stage:
     origin: Origin
     store_port: int | None
     certificate: Path | None
+    contender_count: int
 
 
 @dataclass(frozen=True)
@@ -81,8 +82,16 @@ def start_proxies(chosen: Sequence[Contender], scenario: Scenario) -> Iterator[l
             running.enter_context(start_origin(scenario, any(each.is_wide for each in chosen))),
             running.enter_context(store.start_store()) if scenario.needs_store else None,
             running.enter_context(tls.certificate()) if scenario.secure else None,
+            len(chosen),
         )
-        yield [running.enter_context(_start_proxy(each, stage)) for each in chosen]
+        baseline_stage = stage
+        if scenario.needs_store and any(each.is_baseline for each in chosen):
+            # With one Redis, the two builds would be replicas, and one would find the other's pins.
+            baseline_stage = replace(stage, store_port=running.enter_context(store.start_store()))
+        yield [
+            running.enter_context(_start_proxy(each, baseline_stage if each.is_baseline else stage))
+            for each in chosen
+        ]
 
 
 @contextmanager

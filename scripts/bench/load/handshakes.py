@@ -27,7 +27,7 @@ def _latencies_ms(burst: Burst, end: float) -> list[float]:
     request = f"GET {scenario.path} HTTP/1.1\r\n{fields}\r\n".encode()
     while (began := time.monotonic()) < end:
         head, _, body = _exchange(burst, request).partition(b"\r\n\r\n")
-        if not head.startswith(b"HTTP/1.1 200") or len(body) != scenario.reply_kib * 1024:
+        if not head.startswith(b"HTTP/1.1 200") or len(body) != scenario.reply_bytes:
             raise BenchError(f"errors under load: {head[:40]!r} with {len(body)} bytes")
         latencies.append((time.monotonic() - began) * 1e3)
     return latencies
