@@ -6,7 +6,8 @@
 # not commented out is the default. docs/configuration.md describes every key.
 
 threads: auto                 # or a number
-express: true                 # the fast lane for plain requests
+express: true                 # false serves requests with Pingora's ProxyHttp, which is slower
+via: false                    # true names Cirque in a Via header for backends
 shutdown_timeout: 30s         # how long a drain waits for requests in flight
 # pid_file: cirque.pid
 # user: cirque                # dropped to after binding
@@ -21,6 +22,7 @@ admin:                        # leave out for no admin API
 
 listeners:
   - address: 127.0.0.1:8080   # 0.0.0.0:8080 serves other machines too
+    half_close: false         # true answers a client that closes its sending half
 trusted_proxies: []           # CIDRs whose forwarded headers are believed
 
 limits:
@@ -29,6 +31,7 @@ limits:
   body_size: 1GiB             # a larger body gets 413
   client_timeout: 60s         # an idle connection, or a stalled body
   connections: 50000
+  streams: 256                # on one HTTP/2 connection
 
 store:                        # where sessions are pinned; in this process unless Redis is named
   # url: redis://127.0.0.1:6379/0

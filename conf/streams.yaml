@@ -16,3 +16,4 @@ pools:
 routes:
   - {pool: web, compress: true}   # event streams are never compressed
   - {path: /live, pool: live}
+  - {path: /exec, pool: live, upgrades: [SPDY/3.1, tcp]}   # as kubectl exec and docker attach ask

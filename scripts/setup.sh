@@ -29,7 +29,7 @@ test,bench,script-lint  python3       command -v python3
 test,script-lint        python3-venv  python3 -m ensurepip --version
 test                    prometheus    command -v promtool
 package                 dpkg-dev      command -v dpkg-shlibdeps
-package                 git           command -v git
+test,package            git           command -v git
 package                 python3       command -v python3
 script-lint             shellcheck    command -v shellcheck
 '

@@ -1,6 +1,7 @@
 //! Cirque, an edge load balancer on Pingora.
 //!
-//! The library's interface is [`cache`]: the balancer's shared, tiered store, for any Tokio program.
+//! The library's interface has two parts. [`Balancer`] is a `ProxyHttp` for a stock Pingora server,
+//! and [`cache`] is the balancer's shared, tiered store, for any Tokio program.
 //!
 //! The hidden modules are the inside of the `cirque` binary. They are visible for its benchmarks and
 //! tests, and are no stable interface. Each imports only from those listed after it.
@@ -58,6 +59,9 @@ mod fuzz;
 mod hex;
 
 mod worker;
+
+pub use self::proxy::{Balancer, Context};
+pub use self::server::BalancerService;
 
 /// So that the page's example is tested.
 #[cfg(doctest)]

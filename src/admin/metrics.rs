@@ -15,7 +15,7 @@ pub fn page(admin: &Admin) -> prometheus::Result<String> {
     process(&mut page, admin);
     certificates(&mut page, &snapshot.config);
     store(&mut page, &admin.pins.store.status());
-    traffic(&mut page, "", &admin.proxy.tally.unpooled.read());
+    traffic(&mut page, "", &admin.proxy.metrics.unpooled.read());
     for each in &snapshot.pools {
         pool(&mut page, each);
     }
@@ -27,15 +27,15 @@ pub fn page(admin: &Admin) -> prometheus::Result<String> {
 
 #[rustfmt::skip]
 fn process(page: &mut Exposition, admin: &Admin) {
-    let (tally, reloads) = (&admin.proxy.tally, admin.reloads.lock().clone());
+    let (metrics, reloads) = (&admin.proxy.metrics, admin.reloads.lock().clone());
     page.gauge(("cirque_build_info", "The running version."), &[("version", env!("CARGO_PKG_VERSION"))], 1.0);
-    page.gauge(("cirque_connections", "Open client connections."), &[], tally.open.get().into());
+    page.gauge(("cirque_connections", "Open client connections."), &[], metrics.open.get().into());
     page.counter(("cirque_access_log_dropped_total", "Lines that the log's output did not take."), &[], admin.proxy.access_log.spool.dropped());
     page.gauge(("cirque_response_cache_bytes", "Memory that counts toward caches.response.size."), &[], admin.proxy.cache.bytes() as f64);
-    for (lane, count) in tally.by_lane() {
+    for (lane, count) in metrics.by_lane() {
         page.counter(("cirque_lane_requests_total", "Requests by lane."), &[("lane", lane)], count);
     }
-    for (reason, count) in tally.by_failure() {
+    for (reason, count) in metrics.by_failure() {
         page.counter(("cirque_failures_total", "Requests that failed, by reason."), &[("reason", reason)], count);
     }
     for (result, count) in [("success", reloads.succeeded), ("failure", reloads.failed)] {

@@ -8,7 +8,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 
 use crate::config::Limits;
-use crate::proxy::{Caller, Next};
+use crate::proxy::{Http1, Next};
 use crate::wire::{Framing, Reply, Request, Socket};
 
 const LIMITS: Limits = Limits {
@@ -17,6 +17,7 @@ const LIMITS: Limits = Limits {
     body_size: 0,
     client_timeout: Duration::from_secs(30),
     connections: NonZeroU32::MIN.saturating_add(1023),
+    streams: 0,
 };
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
 
@@ -45,18 +46,19 @@ pub async fn serve(listener: TcpListener, service: Arc<impl Service>) {
 }
 
 async fn converse(socket: TcpStream, service: &impl Service) {
-    let mut caller = Caller::new(Socket::Tcp(socket));
+    let mut connection = Http1::new(Socket::Tcp(socket));
     let mut idle_limit = LIMITS.header_timeout;
-    while caller.stirs(idle_limit, || None).await {
-        let (reply, request) = match caller.read_head(&LIMITS).await {
+    while connection.wait_for_request(idle_limit, || None).await {
+        let (reply, request) = match connection.read_head(&LIMITS).await {
             Ok(request) => (service.answer(&request).await, Some(request)),
             Err(failure) => (failure.reply(), None),
         };
         let whole = |request: &Request| request.keep_alive() && request.body == Framing::Length(0);
         let keep_alive = request.as_ref().is_some_and(whole) && !service.is_leaving();
         let bytes = reply.to_http1(request.as_ref(), keep_alive);
-        if caller.send(&bytes, LIMITS.client_timeout).await.is_err() || !keep_alive {
-            return caller.close(Next::Linger).await;
+        connection.stream.queue().extend(bytes);
+        if !connection.flush(LIMITS.client_timeout).await || !keep_alive {
+            return connection.close(Next::Linger).await;
         }
         idle_limit = LIMITS.client_timeout;
     }

@@ -72,9 +72,9 @@ struct BackendStats<'a> {
 }
 
 pub fn page(admin: &Admin, snapshot: &Snapshot) -> Bytes {
-    let tally = &admin.proxy.tally;
+    let metrics = &admin.proxy.metrics;
     // The totals are the sum of the very readings shown, so the page agrees with itself.
-    let mut all = tally.unpooled.read();
+    let mut all = metrics.unpooled.read();
     let pools = snapshot.pools.iter().map(|pool| {
         let traffic = pool.traffic().read();
         all = all + traffic;
@@ -86,11 +86,11 @@ pub fn page(admin: &Admin, snapshot: &Snapshot) -> Bytes {
         version: env!("CARGO_PKG_VERSION"),
         uptime_seconds: admin.started.elapsed().as_secs(),
         uptime_ms: admin.uptime_ms(),
-        connections: tally.open.get(),
+        connections: metrics.open.get(),
         totals: Totals::new(&all),
         latency: all.histogram().map(Bucket::new).collect(),
-        lanes: tally.by_lane().collect(),
-        failures: tally.by_failure().collect(),
+        lanes: metrics.by_lane().collect(),
+        failures: metrics.by_failure().collect(),
         caches: caches.into(),
         response_cache_bytes: admin.proxy.cache.bytes(),
         store: admin.pins.store.status(),

@@ -11,7 +11,7 @@ mod pins;
 mod rule;
 mod session;
 
-pub use inspection::{RequestSession, RequestSession as Brought};
+pub use inspection::RequestSession;
 pub use mirror::{Change, Mirror, Mirrored};
 pub use pins::Pins;
 pub use rule::Rule;

@@ -15,6 +15,16 @@ impl Config {
         Self::parse(&read(path)?, path)
     }
 
+    /// For a balancer inside a Pingora server, which has no listeners of its own.
+    pub fn load_embedded(path: &Path) -> Result<Self, Error> {
+        interpret(
+            &read(path)?,
+            path,
+            &|name| std::env::var(name),
+            convert::embedded,
+        )
+    }
+
     /// `path` names the file in errors, and anchors relative paths.
     pub fn parse(text: &str, path: &Path) -> Result<Self, Error> {
         Self::parse_in(text, path, &|name| std::env::var(name))

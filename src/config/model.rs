@@ -60,6 +60,7 @@ pub struct Listener {
     pub address: SocketAddr,
     pub h2c: bool,
     pub proxy_protocol: bool,
+    pub half_close: bool,
     pub tls: Option<ServerTls>,
 }
 
@@ -70,6 +71,7 @@ pub struct Limits {
     pub body_size: u64,
     pub client_timeout: Duration,
     pub connections: NonZeroU32,
+    pub streams: u32,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

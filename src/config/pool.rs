@@ -112,6 +112,16 @@ pub struct Timeouts {
     pub stream_idle: Duration,
 }
 
+impl Timeouts {
+    pub fn all(limit: Duration) -> Self {
+        Self {
+            connect: limit,
+            response: limit,
+            stream_idle: limit,
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Connections {
     pub enabled: bool,

@@ -17,6 +17,9 @@ pub struct Route {
     pub response_headers: HeaderEdits,
     pub rate_limit: Option<RateLimit>,
     pub compress: bool,
+    pub via: bool,
+    /// The protocols that are tunnelled besides WebSocket.
+    pub upgrades: Vec<String>,
     /// Only with a pool.
     pub cache: Option<RouteCache>,
 }

@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use super::HttpCache;
 use super::draft::Draft;
-use super::locks::Lead;
+use super::locks::FetchPermit;
 use super::object::{OVERHEAD, Object};
 use super::query::Query;
 use super::storage::{Storage, Ticket};
@@ -20,7 +20,7 @@ const PIECE_OVERHEAD: usize = 96;
 pub struct Claim {
     storage: &'static Storage,
     ticket: Ticket,
-    lead: Lead,
+    permit: FetchPermit,
 }
 
 /// A response whose body is arriving. Dropped unfinished, it leaves nothing behind.
@@ -32,28 +32,28 @@ pub struct Fill {
 }
 
 impl Claim {
-    pub fn new(cache: &'static HttpCache, query: &Query, lead: Lead) -> Self {
+    pub fn new(cache: &'static HttpCache, query: &Query, permit: FetchPermit) -> Self {
         Self {
             storage: &cache.storage,
             ticket: cache.storage.ticket(query.key.url()),
-            lead,
+            permit,
         }
     }
 
     /// Whether others wait for this fetch instead of making their own.
     pub fn is_exclusive(&self) -> bool {
-        self.lead.is_exclusive()
+        self.permit.is_exclusive()
     }
 
     /// For a fetch that no client asked for, which is not to be made again if it is in vain.
     pub fn on_trial(mut self) -> Self {
-        self.lead.on_trial = true;
+        self.permit.on_trial = true;
         self
     }
 
     /// The response is not one to store.
     pub fn give_up(self) {
-        self.lead.give_up();
+        self.permit.give_up();
     }
 
     /// `None` if the body is known to be too large.
@@ -84,7 +84,7 @@ impl Claim {
         let Self {
             storage,
             ticket,
-            lead,
+            permit,
         } = self;
         let length = body.iter().map(|piece| piece.len() as u64).sum();
         let Some((head, metadata)) = draft.into_parts(length) else {
@@ -103,9 +103,9 @@ impl Claim {
             _reservation: reservation,
         };
         match ticket.redeem(object) {
-            true if always_validated => lead.give_up(),
-            true => lead.done(),
-            false => drop(lead),
+            true if always_validated => permit.give_up(),
+            true => permit.done(),
+            false => drop(permit),
         }
     }
 }

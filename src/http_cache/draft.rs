@@ -40,7 +40,7 @@ impl Draft {
             && freshness.if_error.is_none()
             && !has_validator(response);
         let audience = audience(response, &directives, &freshness);
-        let audience = audience.filter(|audience| query.asker <= *audience && !useless)?;
+        let audience = audience.filter(|audience| query.requester <= *audience && !useless)?;
         let vary = Vary::of(&response.fields)?;
         Some(Self {
             metadata: Metadata {

@@ -21,6 +21,10 @@ impl Excerpt {
             range,
         }
     }
+
+    pub fn is_finished(&self) -> bool {
+        self.range.is_empty()
+    }
 }
 
 impl Iterator for Excerpt {

@@ -20,16 +20,16 @@ pub struct Locks {
     passes: Cache<HashBinary, ()>,
 }
 
-pub enum Turn {
-    Fetch(Lead),
+pub enum Lock {
+    Fetch(FetchPermit),
     Wait(Wait),
 }
 
 /// Whoever waits for this fetch is woken when it is dropped.
-pub struct Lead {
+pub struct FetchPermit {
     locks: &'static Locks,
     key: CacheKey,
-    permit: Option<WritePermit>,
+    write: Option<WritePermit>,
     status: LockStatus,
     /// Giving up counts as a wait in vain, though nobody waited.
     pub(super) on_trial: bool,
@@ -37,7 +37,7 @@ pub struct Lead {
 
 pub struct Wait {
     lock: ReadLock,
-    alone: Lead,
+    alone: FetchPermit,
 }
 
 impl Default for Locks {
@@ -50,35 +50,40 @@ impl Default for Locks {
 }
 
 impl Locks {
-    pub fn turn(&'static self, query: &Query, found: &Found) -> Turn {
-        // What cannot be stored for one kind of asker may be for another.
-        let parts = [&[query.asker as u8], query.key.scope(), query.key.url()];
+    pub fn lock(&'static self, query: &Query, found: &Found) -> Lock {
+        // What cannot be stored for one kind of requester may be for another.
+        let parts = [&[query.requester as u8], query.key.scope(), query.key.url()];
         let mut key = CacheKey::new(parts.concat(), "");
         found
             .variance
             .inspect(|variance| key.set_variance_key(*variance));
-        let mut lead = Lead {
+        let mut permit = FetchPermit {
             locks: self,
             key,
-            permit: None,
+            write: None,
             status: LockStatus::TransientError,
             on_trial: false,
         };
-        if query.may_collapse(found) && self.passes.get(&lead.key.combined_bin()).is_none() {
-            match self.table.lock(&lead.key, false) {
-                Locked::Write(permit) => lead.permit = Some(permit),
-                Locked::Read(lock) => return Turn::Wait(Wait { lock, alone: lead }),
+        if query.may_collapse(found) && self.passes.get(&permit.key.combined_bin()).is_none() {
+            match self.table.lock(&permit.key, false) {
+                Locked::Write(write) => permit.write = Some(write),
+                Locked::Read(lock) => {
+                    return Lock::Wait(Wait {
+                        lock,
+                        alone: permit,
+                    });
+                }
             }
         }
-        Turn::Fetch(lead)
+        Lock::Fetch(permit)
     }
 }
 
-impl Turn {
+impl Lock {
     /// Waits until `deadline` at most. `None` says to look in the cache again.
-    pub async fn take(self, deadline: Instant) -> Option<Lead> {
+    pub async fn acquire(self, deadline: Instant) -> Option<FetchPermit> {
         let Wait { lock, alone } = match self {
-            Self::Fetch(lead) => return Some(lead),
+            Self::Fetch(permit) => return Some(permit),
             Self::Wait(wait) => wait,
         };
         if Instant::now() >= deadline {
@@ -93,17 +98,17 @@ impl Turn {
     }
 
     /// For a fetch that is worth making only if no other is under way.
-    pub fn if_first(self) -> Option<Lead> {
+    pub fn if_first(self) -> Option<FetchPermit> {
         match self {
-            Self::Fetch(lead) => lead.permit.is_some().then_some(lead),
+            Self::Fetch(permit) => permit.write.is_some().then_some(permit),
             Self::Wait(_) => None,
         }
     }
 }
 
-impl Lead {
+impl FetchPermit {
     pub fn is_exclusive(&self) -> bool {
-        self.permit.is_some()
+        self.write.is_some()
     }
 
     /// The waiters will find the response.
@@ -121,9 +126,9 @@ impl Lead {
     }
 }
 
-impl Drop for Lead {
+impl Drop for FetchPermit {
     fn drop(&mut self) {
-        if let Some(permit) = self.permit.take() {
+        if let Some(permit) = self.write.take() {
             self.locks.table.release(&self.key, permit, self.status);
         }
     }

@@ -32,13 +32,13 @@ pub use self::draft::Draft;
 pub use self::excerpt::Excerpt;
 pub use self::fleet::{Fleet, Purged};
 pub use self::key::Key;
-pub use self::locks::{Lead, Turn};
+pub use self::locks::{FetchPermit, Lock};
 pub use self::object::Object;
 pub use self::purge::Purge;
 pub use self::query::{Found, Query, Verdict};
 pub use self::report::{Forward, Report};
 pub use self::selection::{is_not_modified, not_modified, select};
-pub use self::sharing::Asker;
+pub use self::sharing::Requester;
 pub use self::validation::{confirms, has_validator, merge, write_validators};
 
 use self::locks::Locks;
@@ -73,8 +73,8 @@ impl HttpCache {
     }
 
     /// Whether this request is to fetch what was not `found`, or to wait for one that does.
-    pub fn turn(&'static self, query: &Query, found: &Found) -> Turn {
-        self.locks.turn(query, found)
+    pub fn lock(&'static self, query: &Query, found: &Found) -> Lock {
+        self.locks.lock(query, found)
     }
 
     /// Drops a stored response that its origin has replaced.

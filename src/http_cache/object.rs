@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use super::freshness::Freshness;
 use super::reservation::Reservation;
-use super::sharing::Asker;
+use super::sharing::Requester;
 use super::vary::{Variance, Vary};
 use crate::wire::Response;
 
@@ -28,7 +28,7 @@ pub struct Object {
 /// What decides whether a response is used again.
 pub(super) struct Metadata {
     pub freshness: Freshness,
-    pub audience: Asker,
+    pub audience: Requester,
     pub scope: Box<[u8]>,
     pub vary: Vary,
     pub variance: Variance,

@@ -11,7 +11,7 @@ use super::directives::RequestDirectives;
 use super::key::Key;
 use super::object::Object;
 use super::report::Forward;
-use super::sharing::Asker;
+use super::sharing::Requester;
 use super::vary::{Variance, Vary};
 use crate::config::RouteCache;
 use crate::wire::{Fields, Framing, Known, Request};
@@ -19,7 +19,7 @@ use crate::wire::{Fields, Framing, Known, Request};
 #[derive(Clone)]
 pub struct Query {
     pub key: Key,
-    pub(super) asker: Asker,
+    pub(super) requester: Requester,
     pub(super) directives: RequestDirectives,
     pub(super) route: RouteCache,
     pub(super) began: Instant,
@@ -45,7 +45,7 @@ impl Query {
     pub fn new(
         request: &Request,
         key: Key,
-        asker: Asker,
+        requester: Requester,
         route: RouteCache,
         began: Instant,
     ) -> Result<Self, Forward> {
@@ -63,7 +63,7 @@ impl Query {
         }
         Ok(Self {
             key,
-            asker,
+            requester,
             directives,
             route,
             began,
@@ -95,7 +95,8 @@ impl Query {
             };
             found.variance = found.variance.or(variance);
             if variance == object.metadata.variance {
-                found.object = (self.asker <= object.metadata.audience).then(|| Arc::clone(object));
+                found.object =
+                    (self.requester <= object.metadata.audience).then(|| Arc::clone(object));
                 break;
             }
         }

@@ -8,7 +8,7 @@ use crate::wire::{Known, Response};
 
 /// How likely a response is to have been made for this client alone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Asker {
+pub enum Requester {
     Anonymous,
     /// With a cookie or a session id.
     Recognised,
@@ -16,12 +16,12 @@ pub enum Asker {
     Authorised,
 }
 
-/// The most personal asker who may get this response from the cache, or put it there.
+/// The most personal requester who may get this response from the cache, or put it there.
 pub fn audience(
     response: &Response,
     directives: &Directives,
     freshness: &Freshness,
-) -> Option<Asker> {
+) -> Option<Requester> {
     let for_all = directives.has(DirectiveKey::Public) || directives.has(DirectiveKey::SMaxAge);
     let sets_own_cookie =
         response.fields.has(Known::SetCookie) && !for_all && !directives.withholds(b"set-cookie");
@@ -30,11 +30,11 @@ pub fn audience(
     } else if for_all
         || (directives.has(DirectiveKey::MustRevalidate) && is_meant_to_last(freshness))
     {
-        Some(Asker::Authorised)
+        Some(Requester::Authorised)
     } else if is_meant_to_last(freshness) {
-        Some(Asker::Recognised)
+        Some(Requester::Recognised)
     } else {
-        Some(Asker::Anonymous)
+        Some(Requester::Anonymous)
     }
 }
 

@@ -4,10 +4,10 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, OnceLock};
 
 use crate::routing::Snapshot;
-use crate::upstream::PrivateConnections;
+use crate::upstream::client::PrivateConnections;
 use crate::wire::{Known, Request, Socket};
 
-#[derive(Clone, Debug)]
+#[derive(Debug)]
 pub struct Client {
     pub ip: IpAddr,
     /// The address as it goes into headers and logs, formatted once for all its requests.
@@ -15,6 +15,8 @@ pub struct Client {
     pub secure: bool,
     /// Its verified certificate, as the value of a `Client-Cert` field (RFC 9440).
     pub certificate: Option<String>,
+    /// A proxy that has not said whom it speaks for, so that it may be anyone.
+    pub is_unnamed: bool,
     /// Set once it has sent credentials that sign in a whole connection.
     pub private: OnceLock<Arc<PrivateConnections>>,
 }
@@ -27,6 +29,7 @@ impl Client {
             address: ip.to_string(),
             secure: false,
             certificate: None,
+            is_unnamed: false,
             private: OnceLock::new(),
         }
     }
@@ -45,9 +48,14 @@ impl Client {
         if self.secure { b"https" } else { b"http" }
     }
 
+    /// Whether its forwarded fields are believed.
+    pub fn is_trusted(&self, snapshot: &Snapshot) -> bool {
+        !self.is_unnamed && snapshot.trusts(self.ip)
+    }
+
     /// Whom this trusted proxy speaks for: the nearest address that no trusted proxy has.
     /// Anything further left was written by that client, and may be made up.
-    pub fn principal(&self, request: &Request, snapshot: &Snapshot) -> Self {
+    pub fn forwarded_for(&self, request: &Request, snapshot: &Snapshot) -> Self {
         let hops: Vec<_> = request.fields.list(Known::XForwardedFor).collect();
         let mut ip = self.ip;
         for hop in hops.into_iter().rev().map_while(parse_hop) {

@@ -1,4 +1,5 @@
-//! Every way a request can fail. One row gives the status, the header, the log field and the label.
+//! Every way a request can fail. One row gives the status, who is to blame, what becomes of the
+//! client's connection, the label for logs and metrics, the `Proxy-Status` and the text.
 
 use std::io;
 
@@ -9,8 +10,24 @@ use crate::kv;
 use crate::upstream::{DialError, Unavailable};
 use crate::wire::{Malformed, Reply};
 
+/// Only a backend's failures are retried, or count toward ejecting it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Blame {
+    Client,
+    Backend,
+    Store,
+    /// A limit, or a state of the pool that this request did not bring about.
+    Nobody,
+}
+
+#[derive(PartialEq)]
+enum Connection {
+    Keep,
+    Close,
+}
+
 macro_rules! failures {
-    ($($variant:ident: $status:literal, $label:literal, $proxy_status:literal, $text:literal;)*) => {
+    ($($variant:ident: $status:literal, $blame:ident, $connection:ident, $label:literal, $proxy_status:literal, $text:literal;)*) => {
         #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
         pub enum Failure {
             $(#[error($text)] $variant,)*
@@ -21,6 +38,15 @@ macro_rules! failures {
 
             pub fn status(self) -> u16 {
                 match self { $(Self::$variant => $status),* }
+            }
+
+            pub fn blame(self) -> Blame {
+                match self { $(Self::$variant => Blame::$blame),* }
+            }
+
+            /// Whether the client's connection is in no state for another request.
+            pub fn ends_connection(self) -> bool {
+                Connection::Close == match self { $(Self::$variant => Connection::$connection),* }
             }
 
             pub fn label(self) -> &'static str {
@@ -36,66 +62,67 @@ macro_rules! failures {
 }
 
 failures! {
-    BadRequest: 400, "bad_request", "http_request_error", "the request is not valid HTTP";
-    AmbiguousFraming: 400, "ambiguous_framing", "http_request_error", "the length of the request's body is ambiguous";
-    BadProxyHeader: 400, "bad_proxy_header", "http_request_error", "the PROXY header is missing or invalid";
-    TlsRequired: 400, "tls_required", "http_request_error", "this port speaks HTTPS";
-    TlsHandshake: 400, "tls_handshake", "tls_protocol_error", "the client's TLS handshake failed";
-    SessionIdTooLong: 400, "session_id_too_long", "http_request_error", "the session id is over 4 KiB";
-    NoKey: 400, "no_key", "http_request_error", "no key is given, in the path or as ?key=";
-    KeyForbidden: 403, "key_forbidden", "http_request_denied", "the key is not among those that this route serves";
-    SessionUnknown: 404, "session_unknown", "destination_not_found", "the session is unknown or has ended";
-    NoRoute: 404, "no_route", "destination_not_found", "no route matches this host and path";
-    TunnelRefused: 405, "tunnel_refused", "http_request_denied", "CONNECT is not supported";
-    ReadOnly: 405, "read_only", "http_request_denied", "a key can only be read, with GET or HEAD";
-    HeadTimeout: 408, "head_timeout", "http_request_error", "the request's head did not arrive in time";
-    ClientTimeout: 408, "client_timeout", "http_request_error", "the client stalled";
-    NotAString: 409, "not_a_string", "proxy_internal_response", "the key does not hold a string";
-    BodyTooLarge: 413, "body_too_large", "http_request_error", "the request's body is too large";
-    RateLimited: 429, "rate_limited", "http_request_denied", "the rate limit is reached";
-    HeadTooLarge: 431, "head_too_large", "http_request_error", "the request's head is too large";
-    ClientClosed: 499, "client_closed", "http_request_error", "the client closed the connection";
-    ConnectFailed: 502, "connect_failed", "connection_refused", "the backend cannot be reached";
-    BackendTls: 502, "backend_tls", "tls_protocol_error", "TLS with the backend failed";
-    BackendClosed: 502, "backend_closed", "connection_terminated", "the backend closed the connection";
-    BadResponse: 502, "bad_response", "http_protocol_error", "the backend's response is not valid HTTP";
-    ValueTooLarge: 502, "value_too_large", "http_response_body_size", "the key's value is larger than max_object";
-    RedisRejected: 502, "redis_rejected", "proxy_configuration_error", "Redis refused to read the key";
-    RedisDown: 503, "redis_down", "destination_unavailable", "Redis cannot be reached";
-    RedisBusy: 503, "redis_busy", "connection_limit_reached", "too many lookups are waiting on Redis";
-    NoBackend: 503, "no_backend", "destination_unavailable", "no backend is alive";
-    SessionLost: 503, "session_lost", "destination_unavailable", "the session's backend is gone";
-    StoreDown: 503, "store_down", "proxy_internal_error", "the session store cannot be reached";
-    BackendsBusy: 503, "backends_busy", "connection_limit_reached", "the backends are busy";
-    TooManyConnections: 503, "too_many_connections", "connection_limit_reached", "there are too many connections";
-    Exhausted: 503, "exhausted", "proxy_internal_error", "the balancer is out of descriptors or memory";
-    ConnectTimeout: 504, "connect_timeout", "connection_timeout", "connecting to the backend timed out";
-    NotCached: 504, "not_cached", "proxy_internal_response", "only-if-cached was asked, and nothing stored will do";
-    ResponseTimeout: 504, "response_timeout", "http_response_timeout", "the backend did not answer in time";
+    BadRequest: 400, Client, Close, "bad_request", "http_request_error", "the request is not valid HTTP";
+    AmbiguousFraming: 400, Client, Close, "ambiguous_framing", "http_request_error", "the length of the request's body is ambiguous";
+    BadProxyHeader: 400, Client, Close, "bad_proxy_header", "http_request_error", "the PROXY header is missing or invalid";
+    TlsRequired: 400, Client, Close, "tls_required", "http_request_error", "this port speaks HTTPS";
+    TlsHandshake: 400, Client, Close, "tls_handshake", "tls_protocol_error", "the client's TLS handshake failed";
+    SessionIdTooLong: 400, Client, Close, "session_id_too_long", "http_request_error", "the session id is over 4 KiB";
+    NoKey: 400, Client, Keep, "no_key", "http_request_error", "no key is given, in the path or as ?key=";
+    KeyForbidden: 403, Client, Keep, "key_forbidden", "http_request_denied", "the key is not among those that this route serves";
+    SessionUnknown: 404, Client, Keep, "session_unknown", "destination_not_found", "the session is unknown or has ended";
+    NoRoute: 404, Client, Keep, "no_route", "destination_not_found", "no route matches this host and path";
+    TunnelRefused: 405, Client, Close, "tunnel_refused", "http_request_denied", "CONNECT is not supported";
+    ReadOnly: 405, Client, Keep, "read_only", "http_request_denied", "a key can only be read, with GET or HEAD";
+    TraceRefused: 405, Client, Keep, "trace_refused", "http_request_denied", "TRACE is not answered by the balancer itself";
+    HeadTimeout: 408, Client, Close, "head_timeout", "http_request_error", "the request's head did not arrive in time";
+    ClientTimeout: 408, Client, Close, "client_timeout", "http_request_error", "the client stalled";
+    NotAString: 409, Client, Keep, "not_a_string", "proxy_internal_response", "the key does not hold a string";
+    BodyTooLarge: 413, Client, Close, "body_too_large", "http_request_error", "the request's body is too large";
+    RateLimited: 429, Client, Keep, "rate_limited", "http_request_denied", "the rate limit is reached";
+    HeadTooLarge: 431, Client, Close, "head_too_large", "http_request_error", "the request's head is too large";
+    ClientClosed: 499, Client, Close, "client_closed", "http_request_error", "the client closed the connection";
+    ConnectFailed: 502, Backend, Keep, "connect_failed", "connection_refused", "the backend cannot be reached";
+    BackendTls: 502, Backend, Keep, "backend_tls", "tls_protocol_error", "TLS with the backend failed";
+    BackendClosed: 502, Backend, Keep, "backend_closed", "connection_terminated", "the backend closed the connection";
+    BadResponse: 502, Backend, Keep, "bad_response", "http_protocol_error", "the backend's response is not valid HTTP";
+    UpgradeIgnored: 502, Nobody, Keep, "upgrade_ignored", "http_upgrade_failed", "the backend answered a handshake as a plain request";
+    ValueTooLarge: 502, Store, Keep, "value_too_large", "http_response_body_size", "the key's value is larger than max_object";
+    RedisRejected: 502, Store, Keep, "redis_rejected", "proxy_configuration_error", "Redis refused to read the key";
+    RedisDown: 503, Store, Keep, "redis_down", "destination_unavailable", "Redis cannot be reached";
+    RedisBusy: 503, Store, Keep, "redis_busy", "connection_limit_reached", "too many lookups are waiting on Redis";
+    NoBackend: 503, Nobody, Keep, "no_backend", "destination_unavailable", "no backend is alive";
+    SessionLost: 503, Nobody, Keep, "session_lost", "destination_unavailable", "the session's backend is gone";
+    StoreDown: 503, Store, Keep, "store_down", "proxy_internal_error", "the session store cannot be reached";
+    BackendsBusy: 503, Nobody, Keep, "backends_busy", "connection_limit_reached", "the backends are busy";
+    TooManyConnections: 503, Nobody, Keep, "too_many_connections", "connection_limit_reached", "there are too many connections";
+    Exhausted: 503, Nobody, Keep, "exhausted", "proxy_internal_error", "the balancer is out of descriptors or memory";
+    ConnectTimeout: 504, Backend, Keep, "connect_timeout", "connection_timeout", "connecting to the backend timed out";
+    NotCached: 504, Nobody, Keep, "not_cached", "proxy_internal_response", "only-if-cached was asked, and nothing stored will do";
+    ResponseTimeout: 504, Backend, Keep, "response_timeout", "http_response_timeout", "the backend did not answer in time";
 }
 
 impl Failure {
     /// What an error on a backend's connection means for the request.
-    pub fn of_backend(error: io::Error) -> Self {
+    pub fn of_backend(error: &io::Error) -> Self {
         match error.kind() {
             io::ErrorKind::InvalidData => Self::BadResponse,
             _ => Self::BackendClosed,
         }
     }
 
-    pub fn is_backends_fault(self) -> bool {
-        matches!(self.status(), 502 | 504)
+    /// The same, for the client's.
+    pub fn of_client(error: &io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::InvalidData => Self::AmbiguousFraming,
+            io::ErrorKind::TimedOut => Self::ClientTimeout,
+            _ => Self::ClientClosed,
+        }
     }
 
     /// A stream with nothing to say is no sign of a sick backend.
     pub fn counts_against_backend(self, streaming: bool) -> bool {
-        self.is_backends_fault() && !(streaming && self == Self::ResponseTimeout)
-    }
-
-    /// Whether the client's connection is in no state for another request.
-    pub fn ends_connection(self) -> bool {
-        matches!(self.status(), 400 | 405 | 408 | 413 | 431 | 499)
-            && !matches!(self, Self::NoKey | Self::ReadOnly)
+        self.blame() == Blame::Backend && !(streaming && self == Self::ResponseTimeout)
     }
 
     pub fn reply(self) -> Reply {
@@ -115,6 +142,9 @@ impl Failure {
         match self {
             Self::StoreDown | Self::RedisDown | Self::RedisBusy => reply.with("Retry-After", "1"),
             Self::ReadOnly => reply.with("Allow", "GET, HEAD"),
+            Self::TunnelRefused | Self::TraceRefused => {
+                reply.with("Allow", "GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS")
+            }
             _ => reply,
         }
     }

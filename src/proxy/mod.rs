@@ -1,36 +1,33 @@
-//! Serving requests. The door reads a head and picks a lane; an [`Exchange`](exchange::Exchange)
-//! makes every decision about the request; the lane only moves its bytes.
+//! Serving requests. A listener reads a head, an [`Exchange`](exchange::Exchange) makes every
+//! decision about the request, and the pipeline, or else Pingora, moves its bytes.
 
 #![forbid(unsafe_code)]
 
-mod answer;
-mod caller;
+mod actions;
+mod body;
 mod client;
-mod compression;
-mod door;
-mod download;
+mod downstream;
 mod exchange;
 pub mod explain;
-mod express;
 mod failure;
-mod general;
-mod rate_limit;
+mod filters;
+mod listener;
+mod metrics;
+mod pingora;
+mod pipeline;
 mod request_id;
-mod setback;
-mod tally;
 
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-pub use caller::{Caller, Next};
-pub use door::Door;
+pub use self::downstream::{Http1, Next};
+pub use self::failure::Failure;
+use self::filters::rate_limit::RateLimiter;
+pub use self::listener::Listener;
 #[cfg(any(test, fuzzing))]
-pub use door::fuzz;
-pub use failure::Failure;
-pub use general::GeneralLane;
-pub use tally::{Lane, Tally};
-
-use self::rate_limit::RateLimiter;
+pub use self::listener::fuzz;
+pub use self::metrics::{Lane, Metrics};
+pub use self::pingora::{Balancer, Context, GeneralLane};
 use crate::http_cache::HttpCache;
 use crate::routing::Current;
 use crate::store::Shared;
@@ -39,7 +36,7 @@ use crate::telemetry::AccessLog;
 /// What all connections share. It lasts as long as the process, so no request counts references.
 pub struct Proxy {
     pub current: Current,
-    pub tally: Tally,
+    pub metrics: Metrics,
     pub access_log: AccessLog,
     pub cache: HttpCache,
     /// Set when the process begins to leave: how long an idle client may still send a request.
@@ -51,7 +48,7 @@ impl Proxy {
     pub fn new(current: Current, access_log: AccessLog, store: Arc<Shared>) -> &'static Self {
         Box::leak(Box::new(Self {
             current,
-            tally: Tally::default(),
+            metrics: Metrics::default(),
             access_log,
             cache: HttpCache::default(),
             drain: OnceLock::new(),

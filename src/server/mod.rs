@@ -5,6 +5,7 @@
 
 mod check;
 mod control;
+mod embedded;
 mod handover;
 mod housekeeping;
 mod listeners;
@@ -27,10 +28,12 @@ use tokio::task::JoinHandle;
 
 pub use self::check::check;
 use self::control::Control;
+pub use self::embedded::BalancerService;
 use self::process::{Notice, notify};
 pub use self::reexec::{Role, launch_daemon};
 use self::signals::Signals;
 use self::start::{Started, start};
+use crate::admin::Admin;
 use crate::config::Config;
 use crate::proxy::Proxy;
 
@@ -113,28 +116,37 @@ pub async fn run(
         () = leaving => {}
         () = second_signal => warn!("stopping at once, on a second signal"),
     }
+    close(&admin).await;
+    Ok(())
+}
+
+/// Sends and writes whatever is still queued.
+async fn close(admin: &Admin) {
     admin.fleet.close().await;
     admin.pins.store.close().await;
-    proxy.access_log.spool.flush();
-    Ok(())
+    admin.proxy.access_log.spool.flush();
+}
+
+async fn until_idle(proxy: &Proxy) {
+    let mut ticks = tokio::time::interval(Duration::from_millis(5));
+    while proxy.metrics.open.get() > 0 {
+        ticks.tick().await;
+    }
 }
 
 async fn drain(proxy: &Proxy, stopped_accepting: impl Future) {
     let limit = proxy.current.get().config.shutdown_timeout;
     info!(
         "draining {} connections, for up to {limit:?}",
-        proxy.tally.open.get()
+        proxy.metrics.open.get()
     );
     let idle = async {
         stopped_accepting.await;
-        let mut ticks = tokio::time::interval(Duration::from_millis(5));
-        while proxy.tally.open.get() > 0 {
-            ticks.tick().await;
-        }
+        until_idle(proxy).await;
     };
     match tokio::time::timeout(limit, idle).await {
         Ok(()) => info!("stopped"),
-        Err(_) => warn!("stopped, cutting {} connections", proxy.tally.open.get()),
+        Err(_) => warn!("stopped, cutting {} connections", proxy.metrics.open.get()),
     }
 }
 

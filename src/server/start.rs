@@ -77,9 +77,7 @@ pub async fn start(config: Config, options: &Options) -> io::Result<Started> {
         .then(|| serve_admin(&admin, &sockets))
         .transpose()?;
     let workers = Workers::start(threads, admin.proxy)?;
-    if prepared.config.store.peers.is_some() {
-        meet_peers(&admin.pins.store).await;
-    }
+    meet_peers(&prepared.config, &admin.pins.store).await;
     Reloader(&admin).apply(prepared, &inherited.upstreams).await;
     admin.stats();
     if let Some(predecessor) = &mut predecessor {
@@ -129,7 +127,7 @@ pub async fn start(config: Config, options: &Options) -> io::Result<Started> {
 }
 
 /// The state that outlives reloads, with no pools yet.
-async fn assemble(config: &Config, reloader: mpsc::Sender<ReloadRequest>) -> io::Result<Admin> {
+pub async fn assemble(config: &Config, reloader: mpsc::Sender<ReloadRequest>) -> io::Result<Admin> {
     let store = Shared::open(&config.store, &config.caches.session)
         .await
         .map_err(io::Error::other)?;
@@ -141,9 +139,9 @@ async fn assemble(config: &Config, reloader: mpsc::Sender<ReloadRequest>) -> io:
 }
 
 /// A replica that took clients before it had joined would not know their sessions.
-async fn meet_peers(store: &Shared) {
+pub async fn meet_peers(config: &Config, store: &Shared) {
     let joined = async {
-        while !store.status().up {
+        while config.store.peers.is_some() && !store.status().up {
             sleep(Duration::from_millis(20)).await;
         }
     };

@@ -14,7 +14,7 @@ use tokio::sync::watch;
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep};
 
-use crate::proxy::{Door, GeneralLane, Proxy};
+use crate::proxy::{GeneralLane, Listener, Proxy};
 use crate::worker;
 
 /// Clients wait in the kernel's backlog while the process has no descriptor for them.
@@ -54,9 +54,9 @@ impl Workers {
         let tasks = sockets
             .into_iter()
             .zip(homes)
-            .map(|(socket, (listener, home))| {
+            .map(|(socket, (index, home))| {
                 let acceptor = Acceptor {
-                    door: Door::new(self.proxy, self.general, listener),
+                    listener: Listener::new(self.proxy, self.general, index),
                     proxy: self.proxy,
                     runtimes: Arc::clone(&self.runtimes),
                     latest: 0,
@@ -91,7 +91,7 @@ impl Accepting {
 
 /// Deals one listener's connections out to the workers in turn.
 struct Acceptor {
-    door: Door,
+    listener: Listener,
     proxy: &'static Proxy,
     runtimes: Arc<[Handle]>,
     latest: usize,
@@ -135,13 +135,13 @@ impl Acceptor {
     }
 
     fn deal(&mut self, client: TcpStream, peer: SocketAddr) {
-        let (door, stop) = (self.door, self.stop.clone());
-        let counted = self.proxy.tally.open.enter();
+        let (listener, stop) = (self.listener, self.stop.clone());
+        let counted = self.proxy.metrics.open.enter();
         self.latest = (self.latest + 1) % self.runtimes.len();
         self.runtimes[self.latest].spawn(async move {
             // Only now is it registered, with the runtime that is to serve it.
             if let Ok(socket) = tokio::net::TcpStream::from_std(client) {
-                door.serve(socket, peer.ip(), stop).await;
+                listener.serve(socket, peer.ip(), stop).await;
             }
             drop(counted);
         });

@@ -78,6 +78,7 @@ fn unusable(whose: impl std::fmt::Display, cause: &ErrorStack) -> io::Error {
     ))
 }
 
+#[derive(Clone)]
 struct Credentials {
     leaf: X509,
     chain: Vec<X509>,

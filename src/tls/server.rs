@@ -13,7 +13,7 @@ use tokio_openssl::SslStream;
 
 use super::{Credentials, IGNORE_UNEXPECTED_EOF, trusting};
 use crate::config::{ClientAuth, ServerTls};
-use crate::wire::{Link, Socket};
+use crate::wire::{BufSocket, Socket};
 
 const PROTOCOLS: &[u8] = b"\x02h2\x08http/1.1";
 
@@ -65,8 +65,8 @@ impl Server {
         Ok(Self { settings, acceptor })
     }
 
-    pub async fn accept(&self, link: Link) -> Result<Socket, openssl::ssl::Error> {
-        let mut stream = SslStream::new(Ssl::new(self.acceptor.context())?, link)?;
+    pub async fn accept(&self, socket: BufSocket) -> Result<Socket, openssl::ssl::Error> {
+        let mut stream = SslStream::new(Ssl::new(self.acceptor.context())?, socket)?;
         Pin::new(&mut stream).accept().await?;
         Ok(Socket::tls(stream))
     }

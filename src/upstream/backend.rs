@@ -9,7 +9,7 @@ use crossbeam_utils::CachePadded;
 use crossbeam_utils::atomic::AtomicCell;
 use serde::Serialize;
 
-use super::connections::IdleConnections;
+use super::client::ConnectionPool;
 use super::latency::PeakEwma;
 use super::moment::Moment;
 use super::orders::Order;
@@ -29,7 +29,7 @@ pub struct Backend {
     pub ejected: AtomicBool,
     /// When it last came into service, other than by passing a probe.
     pub restored: Moment,
-    pub idle: IdleConnections,
+    pub connections: ConnectionPool,
     /// Requests in flight over all workers; counted only where a pool's settings need it.
     pub load: CachePadded<AtomicU32>,
     pub latency: PerWorker<PeakEwma>,
@@ -55,7 +55,7 @@ impl Backend {
             order: AtomicCell::default(),
             ejected: AtomicBool::new(false),
             restored: Moment::default(),
-            idle: IdleConnections::new(connection_meter),
+            connections: ConnectionPool::new(connection_meter),
             load: CachePadded::default(),
             latency: PerWorker::default(),
             queue: Queue::default(),
@@ -105,7 +105,7 @@ impl Backend {
             requests,
             failures,
             in_flight: requests.saturating_sub(ended),
-            idle_connections: self.idle.count(),
+            idle_connections: self.connections.count(),
             mean_latency_ms: ratio(micros, answered) / 1e3,
         }
     }

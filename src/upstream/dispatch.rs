@@ -5,9 +5,8 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::{
-    Channel, Connection, DialError, Member, Pool, PrivateConnections, Standing, Unavailable,
-};
+use super::client::{Connection, PrivateConnections};
+use super::{DialError, Member, Pool, Standing, Unavailable};
 use crate::config::Balance;
 use crate::worker::Local;
 
@@ -21,7 +20,8 @@ pub struct Dispatch {
     /// When that attempt began, for as long as it goes on.
     began: Option<Instant>,
     failed_on: Vec<usize>,
-    wants_new_connection: bool,
+    /// An attempt has failed on a reused connection.
+    after_stale: bool,
     /// The attempt has a response, and no failure so far.
     going_well: bool,
     /// Set once the client has signed in a connection. From then on it shares none.
@@ -36,7 +36,7 @@ impl Dispatch {
             chosen: None,
             began: None,
             failed_on: Vec::new(),
-            wants_new_connection: false,
+            after_stale: false,
             going_well: false,
             private: None,
         }
@@ -111,29 +111,46 @@ impl Dispatch {
         Ok(())
     }
 
-    /// The attempt that is about to connect, counted if it is not the first.
-    fn connecting(&self) -> Result<(&Member, Instant), DialError> {
-        if self.wants_new_connection || !self.failed_on.is_empty() {
+    /// The backend of the attempt that is about to connect, which is counted if it is not the first.
+    pub fn connecting(&self) -> Option<&Member> {
+        if self.after_stale || !self.failed_on.is_empty() {
             self.pool.state.retries.add(0, 1);
         }
-        let none = || DialError::Failed(std::io::ErrorKind::NotConnected.into());
-        self.member().zip(self.began).ok_or_else(none)
+        self.member()
     }
 
-    /// Offers a connection that has carried a whole exchange to later requests.
-    pub fn recycle(&self, mut connection: Connection, now: Instant) {
-        if let (Some(member), Some(private)) = (self.member(), &self.private) {
-            connection.idle_since = Some(now);
-            private.put(member, connection);
-        } else if let Some(member) = self.member() {
-            let settings = &self.pool.settings.connections;
-            member.state.idle.put(connection, settings, now);
+    /// A connection to the backend of the current attempt.
+    pub async fn connect(&self) -> Result<Connection, DialError> {
+        let none = || DialError::Failed(std::io::ErrorKind::NotConnected.into());
+        let (member, began) = self.connecting().zip(self.began).ok_or_else(none)?;
+        let (to, settings) = (&member.endpoint, &self.pool.settings);
+        let limit = settings.timeouts.connect;
+        match &self.private {
+            Some(private) => match private.take(member) {
+                Some(own) => Ok(own),
+                None => Connection::open(to, limit).await,
+            },
+            None => {
+                let shared = &member.state.connections;
+                (shared.get(to, &settings.connections, limit, began, self.after_stale)).await
+            }
+        }
+    }
+
+    /// Offers a connection whose request is over to later ones.
+    pub fn recycle(&self, connection: Connection) {
+        match (self.member(), &self.private) {
+            (Some(member), Some(private)) => private.put(member, connection),
+            (Some(member), None) => {
+                (member.state.connections).put(connection, &self.pool.settings.connections)
+            }
+            (None, _) => {}
         }
     }
 
     /// The backend had closed the idle connection. The attempt goes on, with a new one.
     pub fn reconnect(&mut self) {
-        self.wants_new_connection = true;
+        self.after_stale = true;
     }
 
     pub fn answered(&mut self, now: Instant) {
@@ -187,52 +204,6 @@ impl Dispatch {
             }
             self.pool.leave(member);
         }
-    }
-}
-
-/// What carries a request to a backend.
-pub trait Carrier: Sized {
-    /// One that is open to the backend of the current attempt, or else a new one.
-    fn obtain(dispatch: &Dispatch) -> impl Future<Output = Result<Self, DialError>> + Send;
-}
-
-impl Carrier for Connection {
-    async fn obtain(dispatch: &Dispatch) -> Result<Self, DialError> {
-        let (member, began) = dispatch.connecting()?;
-        let (state, endpoint) = (&member.state, &member.endpoint);
-        if let Some(own) = dispatch.private.as_ref().and_then(|all| all.take(member)) {
-            return Ok(own);
-        }
-        let settings = &dispatch.pool.settings;
-        if !dispatch.wants_new_connection
-            && let Some(idle) = state.idle.take(endpoint, &settings.connections, began)
-        {
-            return Ok(idle);
-        }
-        endpoint
-            .dial(settings.timeouts.connect)
-            .await
-            .map(Self::new)
-    }
-}
-
-impl Carrier for Channel {
-    async fn obtain(dispatch: &Dispatch) -> Result<Self, DialError> {
-        let (
-            Member {
-                state, endpoint, ..
-            },
-            _,
-        ) = dispatch.connecting()?;
-        let settings = &dispatch.pool.settings;
-        let mut connections = settings.connections;
-        connections.enabled &= dispatch.private.is_none();
-        let limit = settings.timeouts.connect;
-        let channel = state.idle.channel(endpoint, &connections, limit);
-        let mut channel = channel.await?;
-        // A second failure is the backend's, whoever opened this connection.
-        channel.reused &= !dispatch.wants_new_connection;
-        Ok(channel)
     }
 }
 

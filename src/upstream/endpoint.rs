@@ -3,9 +3,9 @@
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
 use std::{fmt, io};
 
+use http::uri::Scheme;
 use nix::errno::Errno;
 use pingora::protocols::l4;
 use tokio::net::{TcpStream, UnixStream};
@@ -95,13 +95,22 @@ impl Endpoint {
         })
     }
 
-    pub fn scheme(&self) -> &'static str {
-        if self.tls.is_some() { "https" } else { "http" }
+    pub fn scheme(&self) -> Scheme {
+        self.tls.as_ref().map_or(Scheme::HTTP, |_| Scheme::HTTPS)
+    }
+
+    pub fn tls(&self) -> Option<&tls::Client> {
+        self.tls.as_ref().map(|(client, _)| &**client)
+    }
+
+    /// With TLS, the name that the backend's certificate must have.
+    pub fn server_name(&self) -> Option<&str> {
+        self.tls.as_ref().map(|(_, name)| name.as_str())
     }
 
     /// The same in every process that would probe it in the same way.
     pub(super) fn identity(&self) -> String {
-        let name = self.tls.as_ref().map_or("", |(_, name)| name);
+        let name = self.server_name().unwrap_or_default();
         let protocol = match self.protocol {
             Protocol::Http1 => "http1",
             Protocol::Http2 => "http2",
@@ -117,12 +126,8 @@ impl Endpoint {
         }
     }
 
-    pub(super) async fn dial(&self, limit: Duration) -> Result<wire::Socket, DialError> {
-        let dialled = tokio::time::timeout(limit, Box::pin(self.connect())).await;
-        dialled.unwrap_or(Err(DialError::TimedOut))
-    }
-
-    async fn connect(&self) -> Result<wire::Socket, DialError> {
+    /// The caller limits the wait.
+    pub(super) async fn connect(&self) -> Result<wire::Socket, DialError> {
         let socket = match &self.socket {
             Socket::Unix(path) => wire::Socket::Unix(UnixStream::connect(path).await?),
             Socket::Ip(address) => {

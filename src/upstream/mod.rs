@@ -1,8 +1,7 @@
-//! Pools and their backends: health, selection and connections.
+//! Pools and their backends: health, selection, and the client that speaks to them.
 
 mod backend;
-mod channels;
-mod connections;
+pub mod client;
 mod discovery;
 mod dispatch;
 mod endpoint;
@@ -12,7 +11,6 @@ mod member;
 mod moment;
 mod orders;
 mod pool;
-mod private;
 mod queue;
 mod registry;
 mod retry_budget;
@@ -20,13 +18,10 @@ mod selection;
 mod version;
 
 pub use backend::BackendReading;
-pub use channels::Channel;
-pub use connections::Connection;
-pub use dispatch::{Carrier, Dispatch};
-pub use endpoint::{DialError, Endpoint};
+pub use dispatch::Dispatch;
+pub use endpoint::{DialError, Endpoint, Socket};
 pub use member::{Member, Standing};
 pub use orders::Order;
 pub use pool::Pool;
-pub use private::PrivateConnections;
 pub use registry::{Inheritance, Meters, Pools, Upstreams};
 pub use selection::Unavailable;

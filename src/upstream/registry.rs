@@ -179,7 +179,7 @@ impl Upstreams {
         }
         let kept: HashSet<_> = members(pools).map(|m| Arc::as_ptr(&m.state)).collect();
         let removed = members(replaced).filter(|m| !kept.contains(&Arc::as_ptr(&m.state)));
-        removed.for_each(|member| member.state.idle.retire());
+        removed.for_each(|member| member.state.connections.retire());
         self.health.retain(members(pools).map(|m| &m.health));
         self.health.configure(config.caches.health);
         self.version.bump();
@@ -192,7 +192,10 @@ impl Upstreams {
             pool.routing.sweep(now);
             for member in &pool.members {
                 member.note_readiness();
-                member.state.idle.sweep(&pool.settings.connections, now);
+                member
+                    .state
+                    .connections
+                    .sweep(&pool.settings.connections, now);
             }
         }
         self.health.each(|target| {
@@ -206,7 +209,7 @@ impl Upstreams {
     }
 
     pub fn flush_connections(&self, pools: &Pools) {
-        members(pools).for_each(|member| member.state.idle.flush());
+        members(pools).for_each(|member| member.state.connections.flush());
         self.health.each(|target| target.probe.idle.flush());
     }
 
@@ -220,7 +223,7 @@ impl Upstreams {
     }
 
     pub fn read_connections(&self, pools: &Pools) -> CacheReading {
-        let mut idle = members(pools).map(|m| m.state.idle.count()).sum();
+        let mut idle = members(pools).map(|m| m.state.connections.count()).sum();
         self.health.each(|target| idle += target.probe.idle.count());
         self.meters.connection.read(idle)
     }

@@ -1,24 +1,15 @@
-//! Where a body ends.
+//! Where an HTTP/1 body ends.
 
 use std::io::Write;
 
 use http::Version;
 
-use super::{Fields, Known, Malformed};
-
-pub const LAST_CHUNK: &[u8] = b"0\r\n\r\n";
+use super::{Fields, Frame, Known, Malformed};
 
 /// The most bytes of sizes, extensions and trailers that may come between two pieces of data.
 /// Pingora allows no longer a size line and no more digits in it, and both lanes must agree.
 const MAX_OVERHEAD: usize = 8 * 1024;
 const MAX_DIGITS: u8 = 16;
-
-pub fn write_chunk(out: &mut Vec<u8>, data: &[u8]) {
-    // Writing to a vector cannot fail.
-    let _ = write!(out, "{:x}\r\n", data.len());
-    out.extend_from_slice(data);
-    out.extend_from_slice(b"\r\n");
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Framing {
@@ -28,6 +19,36 @@ pub enum Framing {
 }
 
 impl Framing {
+    pub const EMPTY: Self = Self::Length(0);
+
+    /// Writes a frame of a body, and becomes the framing of the rest. Only chunks carry trailers.
+    pub fn encode(&mut self, frame: &Frame<'_>, out: &mut Vec<u8>) -> Result<(), Malformed> {
+        match self {
+            Self::Length(left) => {
+                let rest = left.checked_sub(frame.length() as u64);
+                let rest = rest.filter(|rest| *rest == 0 || !frame.last);
+                *left = rest.ok_or(Malformed::Framing)?;
+                out.extend_from_slice(&frame.data);
+            }
+            Self::UntilClose => out.extend_from_slice(&frame.data),
+            Self::Chunked => {
+                if !frame.data.is_empty() {
+                    // Writing to a vector cannot fail.
+                    let _ = write!(out, "{:x}\r\n", frame.data.len());
+                    out.extend_from_slice(&frame.data);
+                    out.extend_from_slice(b"\r\n");
+                }
+                if frame.last {
+                    out.extend_from_slice(b"0\r\n");
+                    frame.trailers.iter().for_each(|fields| fields.write(out));
+                    out.extend_from_slice(b"\r\n");
+                    *self = Self::EMPTY;
+                }
+            }
+        }
+        Ok(())
+    }
+
     /// What the fields say. Whatever two parsers could read in two ways is an error.
     pub(super) fn stated(fields: &Fields, version: Version) -> Result<Option<Self>, Malformed> {
         if fields.has(Known::TransferEncoding) {
@@ -50,7 +71,7 @@ impl Framing {
     pub(super) fn of_request(fields: &Fields, version: Version) -> Result<Self, Malformed> {
         let repeated = |_| Malformed::Framing;
         fields.single(Known::ContentLength).map_err(repeated)?;
-        Ok(Self::stated(fields, version)?.unwrap_or(Self::Length(0)))
+        Ok(Self::stated(fields, version)?.unwrap_or(Self::EMPTY))
     }
 }
 
@@ -65,6 +86,7 @@ fn decimal(digits: &[u8]) -> Option<u64> {
 pub struct Decoder {
     state: State,
     overhead: usize,
+    trailers: Vec<u8>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -95,17 +117,45 @@ impl Decoder {
             Framing::Chunked => State::SizeStart,
             Framing::UntilClose => State::UntilClose,
         };
-        Self { state, overhead: 0 }
+        Self {
+            state,
+            overhead: 0,
+            trailers: Vec::new(),
+        }
     }
 
     pub fn is_done(&self) -> bool {
         self.state == State::Done
     }
 
-    /// How much is still to come, if the head said.
-    pub fn left(&self) -> Option<u64> {
+    /// The framing of what is still to come.
+    pub fn framing(&self) -> Framing {
         match self.state {
-            State::Sized(left) => Some(left),
+            State::Done => Framing::EMPTY,
+            State::Sized(left) => Framing::Length(left),
+            State::UntilClose => Framing::UntilClose,
+            _ => Framing::Chunked,
+        }
+    }
+
+    /// Counts up to `length` bytes of a body that is not chunked, and returns how many are its own.
+    pub(super) fn skip(&mut self, length: usize) -> usize {
+        let State::Sized(left) = self.state else {
+            return length;
+        };
+        let own = left.min(length as u64);
+        *self = Self::new(Framing::Length(left - own));
+        own as usize
+    }
+
+    /// Once the body has ended. Trailers that are not valid fields are dropped.
+    pub(super) fn take_trailers(&mut self) -> Option<Fields> {
+        let text = self.is_done().then(|| std::mem::take(&mut self.trailers))?;
+        let mut headers = [httparse::EMPTY_HEADER; super::MAX_FIELDS];
+        match httparse::parse_headers(&text, &mut headers) {
+            Ok(httparse::Status::Complete((_, headers @ [_, ..]))) => {
+                Some(Fields::parsed(&text, headers))
+            }
             _ => None,
         }
     }
@@ -144,6 +194,11 @@ impl Decoder {
                 state => {
                     rest = after;
                     self.overhead += 1;
+                    if let State::TrailerStart | State::Trailer | State::TrailerLf | State::LastLf =
+                        state
+                    {
+                        self.trailers.push(*byte);
+                    }
                     let next = state.after(*byte).filter(|_| self.overhead <= MAX_OVERHEAD);
                     next.ok_or(Malformed::Framing)?
                 }

@@ -5,6 +5,7 @@ use std::ops::Range;
 use super::{Known, MAX_FIELDS, Malformed, Scratch};
 
 const USUAL_FIELDS: usize = 16;
+const USUAL_SIZE: usize = 512;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Field<'a> {
@@ -13,7 +14,7 @@ pub struct Field<'a> {
     pub value: &'a [u8],
 }
 
-/// Where policy puts the fields of an outgoing head: bytes on one lane, a header map on the other.
+/// Where policy puts the fields of an outgoing head: bytes for HTTP/1, or a header map.
 pub trait FieldSink {
     fn field(&mut self, name: &[u8], value: &[u8]);
 
@@ -72,9 +73,10 @@ pub(super) fn span(whole: &[u8], part: &[u8]) -> Span {
 }
 
 impl Fields {
-    pub(super) fn with_room(bytes: usize) -> Self {
+    /// None yet, and room for those of a usual head.
+    pub fn with_room() -> Self {
         Self {
-            text: Scratch::with_room(bytes),
+            text: Scratch::with_room(USUAL_SIZE),
             entries: Vec::with_capacity(USUAL_FIELDS),
             present: 0,
         }
@@ -100,8 +102,13 @@ impl Fields {
         }
     }
 
-    pub(super) fn text(&self) -> &[u8] {
+    /// Begins with the head as it was read, if it was read from an HTTP/1 connection.
+    pub fn text(&self) -> &[u8] {
         &self.text
+    }
+
+    pub(super) fn text_mut(&mut self) -> &mut [u8] {
+        &mut self.text
     }
 
     fn at(&self, range: &Range<u32>) -> &[u8] {
@@ -131,11 +138,37 @@ impl Fields {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = Field<'_>> {
-        self.entries.iter().map(|entry| Field {
+        self.entries.iter().map(|entry| self.field_at(entry))
+    }
+
+    fn field_at(&self, entry: &Entry) -> Field<'_> {
+        Field {
             known: entry.known,
             name: self.at(&entry.name),
             value: self.at(&entry.value),
-        })
+        }
+    }
+
+    pub fn write(&self, out: &mut impl FieldSink) {
+        self.iter()
+            .for_each(|field| out.field(field.name, field.value));
+    }
+
+    pub fn retain(&mut self, mut keep: impl FnMut(Field<'_>) -> bool) {
+        let mut entries = std::mem::take(&mut self.entries);
+        entries.retain(|entry| keep(self.field_at(entry)));
+        self.present = entries.iter().fold(0, |all, entry| all | entry.known.bit());
+        self.entries = entries;
+    }
+
+    pub fn remove(&mut self, name: &str) {
+        self.retain(|field| !field.name.eq_ignore_ascii_case(name.as_bytes()));
+    }
+
+    /// Adds a field in place of any of the same name.
+    pub fn set(&mut self, name: &str, value: &[u8]) {
+        self.remove(name);
+        self.field(name.as_bytes(), value);
     }
 
     pub fn has(&self, known: Known) -> bool {
@@ -205,7 +238,7 @@ impl Fields {
     }
 
     /// Whether `Connection` says no more than that the connection stays open, or does not.
-    pub(super) fn has_plain_connection(&self) -> bool {
+    fn has_plain_connection(&self) -> bool {
         self.all(Known::Connection).all(is_plain_option)
     }
 

@@ -74,10 +74,16 @@ const fn slot(name: &[u8]) -> usize {
     (2 * name.len() + 6 * (*first | 0x20) as usize + (*last | 0x20) as usize) % SLOTS
 }
 
+/// Ignores case with no branch for each byte, which is sound for a name that is a token.
+fn is_spelled(name: &[u8], lower_case: &[u8]) -> bool {
+    let pairs = name.iter().zip(lower_case);
+    name.len() == lower_case.len() && pairs.fold(0, |odd, (a, b)| odd | ((a | 0x20) ^ b)) == 0
+}
+
 impl Known {
     pub fn of(name: &[u8]) -> Self {
         match NAMES.get(BY_SLOT[slot(name)] as usize) {
-            Some(&(spelling, known)) if name.eq_ignore_ascii_case(spelling) => known,
+            Some(&(spelling, known)) if is_spelled(name, spelling) => known,
             _ => Self::Other,
         }
     }
@@ -86,7 +92,7 @@ impl Known {
         1 << self as u64
     }
 
-    pub(super) fn is_hop_by_hop(self) -> bool {
+    pub fn is_hop_by_hop(self) -> bool {
         matches!(
             self,
             Self::Connection

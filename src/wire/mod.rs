@@ -3,29 +3,40 @@
 #![forbid(unsafe_code)]
 
 mod body;
+mod buffered;
+mod corked;
 mod fields;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
+mod hpack;
+mod http1;
+pub mod http2;
 mod known;
-mod link;
 mod pipe;
 mod reply;
 mod request;
 mod response;
 mod scratch;
 mod socket;
+mod stream;
 mod timer;
+pub mod websocket;
 
-pub use body::{Decoder, Framing, LAST_CHUNK, write_chunk};
+pub use body::{Decoder, Framing};
+pub use buffered::BufSocket;
+pub use corked::{Corked, ReadWrite, Shared};
 pub use fields::{Field, FieldSink, Fields};
+pub use hpack::PathEscaper;
+pub use http1::Http1Stream;
+pub use http2::Http2Stream;
 pub use known::Known;
-pub use link::Link;
 pub use pipe::Pipe;
 pub use reply::{Reply, end_head, write_status_line};
 pub use request::{Request, query_value};
 pub use response::Response;
 pub use scratch::Scratch;
 pub use socket::Socket;
+pub use stream::{Data, Frame, Stream};
 pub use timer::Timer;
 
 /// The most fields in one head. Pingora allows no more, and both lanes must agree.

@@ -19,7 +19,7 @@ const CAPACITY: usize = 256 * 1024;
 
 thread_local! {
     static SPARE: RefCell<Vec<Ends>> = const { RefCell::new(Vec::new()) };
-    static LENT: Cell<usize> = const { Cell::new(0) };
+    static TAKEN: Cell<usize> = const { Cell::new(0) };
     static ALLOWED: usize = allowed();
 }
 
@@ -29,12 +29,14 @@ fn allowed() -> usize {
     MAX_PIPES.min(descriptors / 8 / 2 / worker::count())
 }
 
+#[derive(Debug)]
 struct Ends {
     outlet: OwnedFd,
     inlet: OwnedFd,
 }
 
 /// It must be dropped on the thread that took it.
+#[derive(Debug)]
 pub struct Pipe {
     ends: Option<Ends>,
     held: usize,
@@ -44,23 +46,23 @@ impl Pipe {
     pub fn take() -> Option<Self> {
         let open = || {
             let (outlet, inlet) = pipe_with(PipeFlags::CLOEXEC | PipeFlags::NONBLOCK).ok()?;
-            // A smaller pipe only takes more turns.
+            // A smaller pipe only takes more calls.
             let _ = fcntl_setpipe_size(&inlet, CAPACITY);
             Some(Ends { outlet, inlet })
         };
-        if LENT.get() == ALLOWED.with(|allowed| *allowed) {
+        if TAKEN.get() == ALLOWED.with(|allowed| *allowed) {
             return None;
         }
         let ends = SPARE.with_borrow_mut(Vec::pop).or_else(open)?;
-        LENT.set(LENT.get() + 1);
+        TAKEN.set(TAKEN.get() + 1);
         Some(Self {
             ends: Some(ends),
             held: 0,
         })
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.held == 0
+    pub fn held(&self) -> usize {
+        self.held
     }
 
     /// Takes in up to `most` bytes; 0 means that the peer has closed. The pipe must be empty, or
@@ -77,36 +79,25 @@ impl Pipe {
         Poll::Ready(Ok(self.held))
     }
 
-    /// Sends some of `before`, or if that is empty, some of what the pipe holds.
+    /// Sends some of `before` and returns how much, or if that is empty, some of what the pipe
+    /// holds. The two go in the same packets.
     pub fn poll_drain(
         &mut self,
         cx: &mut Context<'_>,
-        before: &mut &[u8],
+        before: &[u8],
         to: &TcpStream,
-    ) -> Poll<io::Result<()>> {
+    ) -> Poll<io::Result<usize>> {
         if !before.is_empty() {
             let lead = || send(to, before, SendFlags::MORE | SendFlags::NOSIGNAL);
-            *before = &before[ready!(when_ready(cx, to, Interest::WRITABLE, lead))?..];
-            return Poll::Ready(Ok(()));
+            return when_ready(cx, to, Interest::WRITABLE, lead);
         }
-        let ends = self.ends()?;
-        let drain = || {
-            splice(
-                &ends.outlet,
-                None,
-                to,
-                None,
-                self.held,
-                SpliceFlags::NONBLOCK,
-            )
+        let (outlet, held) = (&self.ends()?.outlet, self.held);
+        let drain = || splice(outlet, None, to, None, held, SpliceFlags::NONBLOCK);
+        let sent @ 1.. = ready!(when_ready(cx, to, Interest::WRITABLE, drain))? else {
+            return Poll::Ready(Err(io::ErrorKind::WriteZero.into()));
         };
-        match ready!(when_ready(cx, to, Interest::WRITABLE, drain))? {
-            0 => Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
-            sent => {
-                self.held -= sent;
-                Poll::Ready(Ok(()))
-            }
-        }
+        self.held -= sent;
+        Poll::Ready(Ok(0))
     }
 
     fn ends(&self) -> io::Result<&Ends> {
@@ -116,9 +107,9 @@ impl Pipe {
 
 impl Drop for Pipe {
     fn drop(&mut self) {
-        LENT.set(LENT.get().saturating_sub(1));
+        TAKEN.set(TAKEN.get().saturating_sub(1));
         // What is left in one belongs to a client that has gone.
-        if let Some(ends) = self.ends.take().filter(|_| self.is_empty()) {
+        if let Some(ends) = self.ends.take().filter(|_| self.held == 0) {
             SPARE.with_borrow_mut(|spare| spare.push(ends));
         }
     }

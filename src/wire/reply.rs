@@ -17,7 +17,7 @@ pub struct Reply {
 
 impl Reply {
     pub fn new(status: StatusCode, content_type: &str, body: impl Into<Bytes>) -> Self {
-        let (mut fields, body) = (Fields::with_room(USUAL_HEAD), body.into());
+        let (mut fields, body) = (Fields::with_room(), body.into());
         fields.date();
         fields.field(b"Content-Type", content_type.as_bytes());
         fields.field(b"X-Content-Type-Options", b"nosniff");
@@ -38,28 +38,28 @@ impl Reply {
         self
     }
 
-    /// What follows the head in answer to this request.
-    pub fn body_for(&self, request: Option<&Request>) -> Bytes {
-        match request {
-            Some(request) if request.method == Method::HEAD => Bytes::new(),
-            _ => self.body.clone(),
-        }
-    }
-
+    /// For a server that has no exchange, or not yet.
     pub fn to_http1(&self, request: Option<&Request>, keep_alive: bool) -> Vec<u8> {
-        let body = self.body_for(request);
+        let is_head = request.is_some_and(|request| request.method == Method::HEAD);
+        let body = if is_head { b"" } else { &*self.body };
         let mut out = Vec::with_capacity(USUAL_HEAD + body.len());
         let reason = self.status.canonical_reason().unwrap_or("");
         write_status_line(&mut out, self.status, reason.as_bytes());
-        for field in self.fields.iter() {
-            out.field(field.name, field.value);
-        }
+        self.fields.write(&mut out);
         if keep_alive && request.is_some_and(|request| request.version == Version::HTTP_10) {
             out.field(b"Connection", b"keep-alive");
         }
         end_head(&mut out, keep_alive);
-        out.extend_from_slice(&body);
+        out.extend_from_slice(body);
         out
+    }
+
+    /// The head alone.
+    pub fn to_http2(&self) -> http::Response<()> {
+        let mut head = http::Response::new(());
+        *head.status_mut() = self.status;
+        self.fields.write(head.headers_mut());
+        head
     }
 }
 

@@ -1,16 +1,13 @@
-//! A request head, checked once for both lanes.
+//! A request head.
 
 use std::borrow::Cow;
 use std::mem::MaybeUninit;
 
-use http::header::{COOKIE, HOST};
-use http::{Method, Uri, Version};
+use http::{Method, Version};
 
 use super::fields::{Span, span};
-use super::{FieldSink, Fields, Framing, Known, MAX_FIELDS, Malformed, Parsed};
+use super::{FieldSink, Fields, Framing, Known, MAX_FIELDS, Malformed, Parsed, websocket};
 use crate::config::KeySource;
-
-const USUAL_URL: usize = 128;
 
 #[derive(Clone, Debug)]
 pub struct Request {
@@ -21,11 +18,26 @@ pub struct Request {
     target: Span,
     authority: Span,
     head_length: usize,
-    origin_form: bool,
 }
 
 impl Request {
     pub fn parse(bytes: &[u8]) -> Parsed<Self> {
+        let parsed = match Self::split(bytes) {
+            Err(Malformed::Syntax) => Self::split_with_any_bytes_in_target(bytes),
+            parsed => parsed,
+        };
+        let Some((mut request, length)) = parsed? else {
+            return Ok(None);
+        };
+        if !request.target().starts_with(b"/") {
+            request.resolve_target()?;
+        }
+        request.check()?;
+        Ok(Some((request, length)))
+    }
+
+    #[inline]
+    fn split(bytes: &[u8]) -> Parsed<Self> {
         let mut headers = [const { MaybeUninit::uninit() }; MAX_FIELDS];
         let mut parsed = httparse::Request::new(&mut []);
         let httparse::Status::Complete(length) =
@@ -46,21 +58,33 @@ impl Request {
             None if version == Version::HTTP_10 => 0..0,
             None => return Err(Malformed::Syntax),
         };
-        let mut request = Self {
+        let request = Self {
             method: Method::from_bytes(method.as_bytes()).map_err(|_| Malformed::Syntax)?,
             body: Framing::of_request(&fields, version)?,
             target: span(bytes, target.as_bytes()),
-            origin_form: target.starts_with('/'),
             head_length: length,
             version,
             fields,
             authority,
         };
-        if !request.origin_form {
-            request.resolve_target(target)?;
-        }
-        request.check()?;
         Ok(Some((request, length)))
+    }
+
+    /// The parser wants UTF-8 in a target, and old clients send Latin-1. So it is given a copy
+    /// without such bytes, and they are then put back.
+    #[cold]
+    fn split_with_any_bytes_in_target(bytes: &[u8]) -> Parsed<Self> {
+        let mut copy = bytes.to_vec();
+        if let Some(target) = copy.split_mut(|&b| b == b' ').nth(1) {
+            target
+                .iter_mut()
+                .for_each(|b| *b = if b.is_ascii() { *b } else { b'~' });
+        }
+        let mut parsed = Self::split(&copy)?;
+        if let Some((request, length)) = &mut parsed {
+            request.fields.text_mut().copy_from_slice(&bytes[..*length]);
+        }
+        Ok(parsed)
     }
 
     /// The head of an HTTP/2 stream, as HTTP/1 would have it.
@@ -68,86 +92,92 @@ impl Request {
         if head.headers.len() > MAX_FIELDS {
             return Err(Malformed::TooLarge);
         }
-        let lengths = head
-            .headers
-            .iter()
-            .map(|(name, value)| name.as_str().len() + value.len());
-        let mut fields = Fields::with_room(lengths.sum::<usize>() + USUAL_URL);
-        for (name, value) in head.headers.iter().filter(|(name, _)| *name != COOKIE) {
-            fields.field(name.as_ref(), value.as_bytes());
+        let mut fields = Fields::from(&head.headers);
+        if fields.all(Known::Cookie).nth(1).is_some() {
+            let joined = fields
+                .all(Known::Cookie)
+                .collect::<Vec<_>>()
+                .join(&b"; "[..]);
+            fields.set("cookie", &joined);
         }
-        let cookies: Vec<_> = head
-            .headers
-            .get_all(COOKIE)
-            .iter()
-            .map(|v| v.as_bytes())
-            .collect();
-        if !cookies.is_empty() {
-            fields.field(b"cookie", &cookies.join(&b"; "[..]));
+        let host = fields.single(Known::Host)?;
+        let authority = match (head.uri.authority().map(|it| it.as_str().as_bytes()), host) {
+            (Some(named), _) if host.is_none_or(|host| host.eq_ignore_ascii_case(named)) => {
+                fields.keep(named)
+            }
+            (None, Some(host)) => span(fields.text(), host),
+            _ => return Err(Malformed::Syntax),
+        };
+        let target = head.uri.path_and_query().map_or("/", |it| it.as_str());
+        if !target.starts_with('/') && (&head.method, target) != (&Method::OPTIONS, "*") {
+            return Err(Malformed::Syntax);
         }
-        let authority = head
-            .uri
-            .authority()
-            .map(|authority| authority.as_str().as_bytes());
-        let authority = authority.or(head.headers.get(HOST).map(|host| host.as_bytes()));
-        let target = head
-            .uri
-            .path_and_query()
-            .map_or("/", |target| target.as_str());
-        let request = Self {
+        // HTTP/1 cannot send trailers after a stated length, which `h2` checks in any case.
+        let is_unsized = !fields.has(Known::ContentLength) || fields.has(Known::Trailer);
+        let mut request = Self {
             method: head.method.clone(),
             version: Version::HTTP_2,
             body: match Framing::of_request(&fields, Version::HTTP_2)? {
-                _ if has_body && !fields.has(Known::ContentLength) => Framing::Chunked,
+                _ if has_body && is_unsized => Framing::Chunked,
                 stated => stated,
             },
             target: fields.keep(target.as_bytes()),
-            authority: fields.keep(authority.unwrap_or_default()),
             head_length: 0,
-            origin_form: target.starts_with('/'),
+            authority,
             fields,
         };
-        if !request.origin_form && (&request.method, target) != (&Method::OPTIONS, "*") {
-            return Err(Malformed::Syntax);
+        if let Some(protocol) = head.extensions.get::<h2::ext::Protocol>() {
+            request.turn_into_upgrade(protocol.as_ref())?;
         }
         request.check().map(|()| request)
     }
 
-    /// Reduces the other forms of target (RFC 9112, section 3.2) to a path and an authority.
+    /// For an extended CONNECT, which is how HTTP/2 asks for an upgrade (RFC 8441).
     #[cold]
-    fn resolve_target(&mut self, target: &str) -> Result<(), Malformed> {
-        if self.method == Method::CONNECT || (self.method == Method::OPTIONS && target == "*") {
-            return Ok(());
-        }
-        let uri = Uri::try_from(target).map_err(|_| Malformed::Syntax)?;
-        let (Some("http" | "https"), Some(authority)) = (uri.scheme_str(), uri.authority()) else {
-            return Err(Malformed::Syntax);
-        };
-        let authority = authority.as_str().as_bytes();
-        if self.fields.has(Known::Host) && self.authority() != authority {
+    fn turn_into_upgrade(&mut self, protocol: &[u8]) -> Result<(), Malformed> {
+        if !protocol.iter().all(|b| b.is_ascii_graphic() && *b != b',') {
             return Err(Malformed::Syntax);
         }
-        self.authority = self.fields.keep(authority);
-        let target = match uri.query() {
-            Some(query) => format!("{}?{query}", uri.path()),
-            None => uri.path().to_owned(),
-        };
-        self.target = self.fields.keep(target.as_bytes());
+        (self.method, self.body) = (Method::GET, Framing::EMPTY);
+        self.fields.field(b"Connection", b"Upgrade");
+        self.fields.field(b"Upgrade", protocol);
+        if protocol.eq_ignore_ascii_case(websocket::PROTOCOL) {
+            self.fields
+                .set(websocket::KEY, websocket::new_key().as_bytes());
+        }
         Ok(())
     }
 
+    /// Reduces the other forms of target (RFC 9112, section 3.2) to a path and an authority.
+    #[cold]
+    fn resolve_target(&mut self) -> Result<(), Malformed> {
+        let target = self.target().to_vec();
+        if self.method == Method::CONNECT || (self.method == Method::OPTIONS && target == b"*") {
+            return Ok(());
+        }
+        let after = |scheme: &[u8]| {
+            let (start, rest) = target.split_at_checked(scheme.len())?;
+            start.eq_ignore_ascii_case(scheme).then_some(rest)
+        };
+        let rest = after(b"http://").or(after(b"https://"));
+        let rest = rest.ok_or(Malformed::Syntax)?;
+        let end = memchr::memchr2(b'/', b'?', rest).unwrap_or(rest.len());
+        let (authority, path) = rest.split_at(end);
+        if authority.is_empty() || (self.fields.has(Known::Host) && self.authority() != authority) {
+            return Err(Malformed::Syntax);
+        }
+        self.authority = self.fields.keep(authority);
+        let path = [b"/", path.strip_prefix(b"/").unwrap_or(path)].concat();
+        self.target = self.fields.keep(&path);
+        Ok(())
+    }
+
+    /// The parsers have refused spaces and control characters. What else a URI may not hold is
+    /// common in practice, and is the backend's to judge.
     fn check(&self) -> Result<(), Malformed> {
         let in_authority = |b: &u8| b.is_ascii_alphanumeric() || b".-_:[]~%".contains(b);
-        // Few targets need the full check, which is the one that Pingora makes.
-        let target = self.target();
-        let usual = |b: &u8| matches!(b, b'$'..=b';' | b'=' | b'?'..=b'_' | b'a'..=b'z');
-        let valid_target = (target.len() < 8192 && target.iter().all(usual))
-            || (!target.contains(&b'#') && Uri::try_from(target).is_ok());
-        if valid_target && self.authority().iter().all(in_authority) {
-            Ok(())
-        } else {
-            Err(Malformed::Syntax)
-        }
+        let is_valid = !self.target().contains(&b'#') && self.authority().iter().all(in_authority);
+        is_valid.then_some(()).ok_or(Malformed::Syntax)
     }
 
     /// The path and the query, as the client spelled them.
@@ -179,26 +209,22 @@ impl Request {
         self.fields.keep_alive(self.version)
     }
 
-    pub fn is_websocket(&self) -> bool {
-        self.version == Version::HTTP_11
-            && self.fields.lists(Known::Upgrade, b"websocket")
-            && self.fields.lists(Known::Connection, b"upgrade")
+    /// The protocols that the client asks to switch to. HTTP/1.0 cannot (RFC 9110, section 7.8).
+    pub fn upgrades(&self) -> impl Iterator<Item = &[u8]> {
+        let is_meant = |_: &&[u8]| {
+            self.version != Version::HTTP_10 && self.fields.lists(Known::Connection, b"upgrade")
+        };
+        self.fields.list(Known::Upgrade).filter(is_meant)
+    }
+
+    /// Whether the client may hold its body back until it gets a 100.
+    pub fn expects_continue(&self) -> bool {
+        self.version != Version::HTTP_10 && self.fields.lists(Known::Expect, b"100-continue")
     }
 
     pub fn is_grpc(&self) -> bool {
         let kind = self.fields.get(Known::ContentType);
         kind.is_some_and(|kind| kind.starts_with(b"application/grpc"))
-    }
-
-    /// Whether the head uses nothing but the most common part of HTTP/1.1.
-    pub fn is_plain(&self) -> bool {
-        let raw = self.raw();
-        let special = [Known::TransferEncoding, Known::Expect, Known::Upgrade];
-        self.version == Version::HTTP_11
-            && self.origin_form
-            && !special.into_iter().any(|name| self.fields.has(name))
-            && self.fields.has_plain_connection()
-            && has_only_crlf(raw)
     }
 
     /// Each `name=value`, over every `Cookie` field.
@@ -224,14 +250,6 @@ impl Request {
         };
         found.filter(|key| !key.is_empty())
     }
-}
-
-/// With no early exit, so that it is compiled to vector instructions.
-fn has_only_crlf(head: &[u8]) -> bool {
-    let pairs = head.iter().zip(head.get(1..).unwrap_or_default());
-    pairs.fold(true, |all, (&before, &byte)| {
-        all & ((byte != b'\n') | (before == b'\r'))
-    })
 }
 
 /// The first value of this name, percent-decoded.

@@ -1,13 +1,11 @@
-//! A response head, checked once for both lanes.
+//! A response head.
 
 use std::mem::MaybeUninit;
 
-use http::{HeaderMap, Method, StatusCode, Version};
+use http::{Method, StatusCode, Version};
 
 use super::fields::{Span, span};
-use super::{FieldSink, Fields, Framing, Known, MAX_FIELDS, Malformed, Parsed};
-
-const MAX_HEAD: usize = 256 * 1024;
+use super::{Fields, Framing, Known, MAX_FIELDS, Malformed, Parsed};
 
 #[derive(Clone, Debug)]
 pub struct Response {
@@ -17,11 +15,17 @@ pub struct Response {
     pub body: Framing,
     /// The stated length, which the answer to a `HEAD` has without the body.
     pub length: Option<u64>,
+    /// An HTTP/2 head that ended its stream, as gRPC's must if it holds the call's status.
+    pub ends_stream: bool,
+    /// Whatever length it states, as in HTTP/2.
+    pub may_have_trailers: bool,
     version: Version,
     reason: Span,
 }
 
 impl Response {
+    pub const MAX_HEAD: usize = 256 * 1024;
+
     /// Parses the answer to a request with this method.
     pub fn parse(bytes: &[u8], method: &Method) -> Parsed<Self> {
         let mut headers = [const { MaybeUninit::uninit() }; MAX_FIELDS];
@@ -30,8 +34,8 @@ impl Response {
             .allow_spaces_after_header_name_in_responses(true)
             .parse_response_with_uninit_headers(&mut parsed, bytes, &mut headers)?;
         let length = match status {
-            httparse::Status::Complete(length) if length <= MAX_HEAD => length,
-            httparse::Status::Partial if bytes.len() < MAX_HEAD => return Ok(None),
+            httparse::Status::Complete(length) if length <= Self::MAX_HEAD => length,
+            httparse::Status::Partial if bytes.len() < Self::MAX_HEAD => return Ok(None),
             _ => return Err(Malformed::TooLarge),
         };
         let status = parsed.code.and_then(|code| StatusCode::from_u16(code).ok());
@@ -47,14 +51,15 @@ impl Response {
 
     pub fn from_http2(
         status: StatusCode,
-        headers: &HeaderMap,
+        fields: Fields,
         method: &Method,
+        ends_stream: bool,
     ) -> Result<Self, Malformed> {
-        let mut fields = Fields::default();
-        for (name, value) in headers {
-            fields.field(name.as_ref(), value.as_bytes());
-        }
-        Self::new(status, Version::HTTP_2, fields, method)
+        Ok(Self {
+            ends_stream,
+            may_have_trailers: !ends_stream && has_content(status, method),
+            ..Self::new(status, Version::HTTP_2, fields, method)?
+        })
     }
 
     pub fn new(
@@ -65,10 +70,9 @@ impl Response {
     ) -> Result<Self, Malformed> {
         let stated = Framing::stated(&fields, version)?;
         let never_sized = status.is_informational() || status == StatusCode::NO_CONTENT;
-        let empty = never_sized || status == StatusCode::NOT_MODIFIED || method == Method::HEAD;
         Ok(Self {
             body: match stated {
-                _ if empty => Framing::Length(0),
+                _ if !has_content(status, method) => Framing::EMPTY,
                 Some(stated) => stated,
                 None => Framing::UntilClose,
             },
@@ -77,6 +81,8 @@ impl Response {
                 _ => None,
             },
             reason: 0..0,
+            ends_stream: false,
+            may_have_trailers: false,
             status,
             version,
             fields,
@@ -92,6 +98,11 @@ impl Response {
 
     pub fn keep_alive(&self) -> bool {
         self.body != Framing::UntilClose && self.fields.keep_alive(self.version)
+    }
+
+    /// Whether nothing at all follows the head.
+    pub fn is_empty(&self) -> bool {
+        self.body == Framing::EMPTY && !self.may_have_trailers
     }
 
     pub fn is_sized(&self) -> bool {
@@ -113,4 +124,9 @@ impl Response {
         let start = stated.and_then(|stated| stated.get(..TYPE.len()));
         start.is_some_and(|start| start.eq_ignore_ascii_case(TYPE))
     }
+}
+
+/// RFC 9110, section 6.4.1.
+fn has_content(status: StatusCode, method: &Method) -> bool {
+    !matches!(status.as_u16(), 100..200 | 204 | 304) && method != Method::HEAD
 }

@@ -21,6 +21,14 @@ impl Scratch {
         bytes.reserve(room);
         Self(bytes)
     }
+
+    /// Appends, and takes a spare vector if this one has no memory yet.
+    pub fn push_bytes(&mut self, bytes: &[u8]) {
+        if self.capacity() == 0 {
+            *self = Self::with_room(bytes.len());
+        }
+        self.extend_from_slice(bytes);
+    }
 }
 
 impl From<Vec<u8>> for Scratch {

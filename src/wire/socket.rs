@@ -14,15 +14,15 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpStream, UnixStream};
 use tokio_openssl::SslStream;
 
-use super::Link;
+use super::BufSocket;
 
 #[derive(Debug)]
 pub enum Socket {
     Tcp(TcpStream),
     Unix(UnixStream),
-    /// The inner link reads ahead in OpenSSL's place, so that it is known when nothing is waiting.
+    /// The inner buffer reads ahead in OpenSSL's place, so that it is known when nothing is waiting.
     Tls {
-        stream: Box<SslStream<Link>>,
+        stream: Box<SslStream<BufSocket>>,
         /// The peer has said its last, whether or not it has closed the socket.
         ended: bool,
     },
@@ -40,7 +40,7 @@ macro_rules! on_stream {
 }
 
 impl Socket {
-    pub fn tls(stream: SslStream<Link>) -> Self {
+    pub fn tls(stream: SslStream<BufSocket>) -> Self {
         Self::Tls {
             stream: Box::new(stream),
             ended: false,

@@ -65,18 +65,21 @@ fn an_absolute_target_becomes_a_path_and_an_authority() {
 }
 
 #[test]
-fn only_the_common_request_is_plain() {
-    assert!(with_fields("Connection: Keep-Alive").unwrap().is_plain());
-    for fields in [
-        "Connection: x-secret",
-        "Expect: 100-continue",
-        "Upgrade: websocket",
-        "Transfer-Encoding: chunked",
-        "A: b\nC: d",
-    ] {
-        assert!(!with_fields(fields).unwrap().is_plain(), "{fields}");
+fn a_target_keeps_the_bytes_that_a_uri_may_not_hold() {
+    for before in [&b""[..], b"http://a"] {
+        let target = b"/<caf\xe9>`?f={\"k\":\"v\"}";
+        let head = [b"GET ", before, target, b" HTTP/1.1\r\nHost: a\r\n\r\n"].concat();
+        assert_eq!(Request::parse(&head).unwrap().unwrap().0.target(), target);
     }
-    assert!(!request("GET / HTTP/1.0\r\n\r\n").unwrap().is_plain());
+}
+
+#[test]
+fn a_body_is_not_written_beyond_its_length_nor_ended_short_of_it() {
+    for (data, last) in [(&b"abc"[..], false), (b"a", true)] {
+        let mut out = Vec::new();
+        let encoded = Framing::Length(2).encode(&Frame::new(data, last), &mut out);
+        assert_eq!((encoded, out), (Err(Malformed::Framing), Vec::new()));
+    }
 }
 
 #[test]
@@ -129,7 +132,9 @@ proptest! {
         step in 1..50usize,
     ) {
         let mut encoded = Vec::new();
-        chunks.iter().for_each(|chunk| write_chunk(&mut encoded, chunk));
+        for chunk in &chunks {
+            Framing::Chunked.encode(&Frame::new(&chunk[..], false), &mut encoded).unwrap();
+        }
         encoded.extend_from_slice(b"0;last\r\nSum: 1\r\n\r\n");
         let length = encoded.len();
         encoded.extend_from_slice(b"GET /next");
@@ -139,7 +144,8 @@ proptest! {
             used += decoder.decode(piece, |piece| data.extend_from_slice(piece)).unwrap();
         }
 
-        prop_assert!(decoder.is_done());
+        let trailers = decoder.take_trailers().unwrap();
+        prop_assert_eq!(trailers.named("sum"), Some(&b"1"[..]));
         prop_assert_eq!((used, data), (length, chunks.concat()));
     }
 }

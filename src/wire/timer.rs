@@ -1,6 +1,7 @@
 //! One timer for all the waits of a connection.
 
 use std::future::poll_fn;
+use std::io;
 use std::pin::Pin;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
@@ -8,6 +9,8 @@ use std::time::Duration;
 use futures::FutureExt;
 use tokio::task::unconstrained;
 use tokio::time::{Instant, Sleep, sleep_until};
+
+use super::Stream;
 
 /// Nearly every wait ends long before its limit. So the alarm is left where it is while it would
 /// ring early, and is moved only when it does: most waits never touch the runtime's timer wheel.
@@ -79,6 +82,22 @@ impl Timer {
             }
             Poll::Pending => self.poll_expired(cx, limit).map(|()| None),
         }
+    }
+
+    /// Flushes `stream`, unless its peer takes nothing for `limit`.
+    pub fn poll_flush(
+        &mut self,
+        cx: &mut Context<'_>,
+        limit: Duration,
+        stream: &mut impl Stream,
+    ) -> Poll<io::Result<()>> {
+        let before = stream.queued();
+        let flushed = stream.poll_flush(cx);
+        if stream.queued() < before {
+            self.restart();
+        }
+        let flushed = self.poll_stall(cx, limit, flushed);
+        flushed.map(|flushed| flushed.unwrap_or(Err(io::ErrorKind::TimedOut.into())))
     }
 
     /// Polls until `poll` is ready, or gives `None` after `limit`.

@@ -111,7 +111,7 @@ async fn a_log_that_nobody_reads_holds_up_no_request_no_reload_and_no_exit(lane:
 
     assert!(cirque.metric("cirque_access_log_dropped_total", &[]).await > 0);
     cirque.reload(config).await;
-    assert_eq!(client.turns(2).await, "aa");
+    assert_eq!(client.origins(2).await, "aa");
     cirque.signal(SIGTERM);
     assert!(cirque.exit().await.success());
 }

@@ -117,7 +117,7 @@ async fn run_serves_from_flags_alone_and_survives_sighup() {
     cirque.signal(SIGHUP);
     cirque.stderr.line("the settings came from flags").await;
 
-    let turns = cirque.client().turns(4).await;
+    let turns = cirque.client().origins(4).await;
     assert!("ababa".contains(&turns), "{turns}");
 }
 

@@ -71,7 +71,7 @@ async fn every_address_is_a_backend_and_no_request_waits_for_a_lookup(lane: Lane
 
     site.dns.set_silent(true);
     let asked = site.dns.questions();
-    let turns = cirque.client().turns(50).await;
+    let turns = cirque.client().origins(50).await;
 
     assert_eq!(turns.matches('a').count(), 25, "{turns}");
     assert!(site.dns.questions() < asked + 10);

@@ -55,7 +55,7 @@ async fn running_out_of_descriptors_gets_503_and_is_not_held_against_the_backend
     drop(crowd);
     assert!([200, 503].contains(&waiting.reply().await.status));
     cirque.until_metric("cirque_connections", &[], 1).await;
-    assert_eq!(cirque.client().turns(4).await.matches('a').count(), 2);
+    assert_eq!(cirque.client().origins(4).await.matches('a').count(), 2);
     assert_eq!(cirque.metric("cirque_backend_failures_total", &[]).await, 0);
 }
 
@@ -106,6 +106,6 @@ async fn going_round_a_dead_backend_needs_no_budget(lane: Lane) {
 
     origins[0].kill();
 
-    assert_eq!(cirque.client().turns(400).await, "b".repeat(400));
+    assert_eq!(cirque.client().origins(400).await, "b".repeat(400));
     assert!(cirque.metric("cirque_retries_total", &[]).await >= 200);
 }

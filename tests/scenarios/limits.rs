@@ -154,7 +154,7 @@ async fn a_client_beyond_the_connection_limit_gets_503_until_another_leaves(lane
     let config = Config::of(lane, [&origin]).top("limits: {connections: 2}");
     let cirque = Cirque::start(config).await;
     let [first, second] = [cirque.client(), cirque.client()];
-    assert_eq!(first.turns(1).await + &second.turns(1).await, "aa");
+    assert_eq!(first.origins(1).await + &second.origins(1).await, "aa");
 
     let reply = cirque.send(GET).await.reply().await;
 

@@ -22,9 +22,11 @@ mod library;
 mod limits;
 mod manual;
 mod monitoring;
+mod pairings;
 #[cfg(feature = "peers")]
 mod peers;
 mod protocol;
+mod real_clients;
 mod release;
 mod reload;
 mod route_options;

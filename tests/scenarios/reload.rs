@@ -7,11 +7,11 @@ async fn sighup_applies_the_file_even_to_open_connections(lane: Lane) {
     let [a, b] = Origin::several();
     let cirque = Cirque::start(Config::of(lane, [&a])).await;
     let client = cirque.client();
-    assert_eq!(client.turns(2).await, "aa");
+    assert_eq!(client.origins(2).await, "aa");
 
     cirque.reload_by_signal(Config::of(lane, [&b])).await;
 
-    assert_eq!(client.turns(2).await, "bb");
+    assert_eq!(client.origins(2).await, "bb");
     assert_eq!(cirque.metric("cirque_reloads_total", &["success"]).await, 1);
 }
 
@@ -150,14 +150,14 @@ async fn health_counters_and_connections_are_kept(lane: Lane) {
     let config = Config::of(lane, [&a, &b]).with(health);
     let cirque = Cirque::start(&config).await;
     let client = cirque.client();
-    client.turns(3).await;
+    client.origins(3).await;
     b.set_healthy(true);
 
     cirque
         .reload(config.backends([&b, &a]).with("retries: 1"))
         .await;
 
-    assert_eq!(client.turns(3).await, "aaa");
+    assert_eq!(client.origins(3).await, "aaa");
     assert_eq!((a.probes().len(), b.probes().len()), (1, 1));
     assert_eq!(a.connections_used(), 1);
     assert_eq!(

@@ -75,33 +75,29 @@ async fn every_listener_serves(lane: Lane) {
 }
 
 #[tokio::test]
-async fn the_express_lane_takes_only_plain_requests_and_may_share_a_connection() {
+async fn the_express_lane_takes_every_request_and_they_share_a_connection() {
     let origin = Origin::start("a");
     let cirque = Cirque::start(Config::of(Lane::Express, [&origin])).await;
     let mut client = Wire::connect(cirque.address()).await;
     let sized = |length| format!("Content-Length: {length}\r\n\r\n{}", "x".repeat(length));
     let (largest, larger) = (sized(65_536), sized(65_537));
 
-    for (name, lane, rest) in [
-        ("bare", "express", "\r\n"),
-        (
-            "chunked",
-            "general",
-            "Transfer-Encoding: chunked\r\n\r\n0\r\n\r\n",
-        ),
-        ("kept", "express", "Connection: keep-alive\r\n\r\n"),
-        ("option", "general", "Connection: x-hop\r\n\r\n"),
-        ("largest", "express", &largest),
-        ("larger", "general", &larger),
-        ("upgrade", "general", "Upgrade: h2c\r\n\r\n"),
-        ("lf", "general", "Accept: */*\n\n"),
+    for (name, rest) in [
+        ("bare", "\r\n"),
+        ("chunked", "Transfer-Encoding: chunked\r\n\r\n0\r\n\r\n"),
+        ("kept", "Connection: keep-alive\r\n\r\n"),
+        ("option", "Connection: x-hop\r\n\r\n"),
+        ("largest", &largest),
+        ("larger", &larger),
+        ("upgrade", "Upgrade: h2c\r\n\r\n"),
+        ("lf", "Accept: */*\n\n"),
     ] {
         let request = format!("POST /{name} HTTP/1.1\r\nHost: cirque.test\r\n{rest}");
         client.send(request).await;
 
         assert_eq!(client.reply().await.status, 200, "{name}");
         let line = cirque.stdout.line(&format!("POST /{name} ")).await;
-        assert!(line.contains(&format!("lane={lane}")), "{line}");
+        assert!(line.contains("lane=express"), "{line}");
     }
     assert_eq!(origin.connections_used(), 1);
 }

@@ -39,7 +39,7 @@ async fn a_daemon_serves_once_its_launcher_returns_and_its_pid_file_follows_an_u
     let (log, pid_file) = (launcher.path("log"), launcher.path("pid"));
 
     assert!(launcher.exit().await.success());
-    let daemon = Kin::named_in(&pid_file);
+    let daemon = Descendant::named_in(&pid_file);
     let pid = Pid::from_raw(daemon.pid.cast_signed());
     assert_eq!(getsid(Some(pid)), Ok(pid));
     let address = logged(&log, "listening on ").await.parse().unwrap();
@@ -47,7 +47,7 @@ async fn a_daemon_serves_once_its_launcher_returns_and_its_pid_file_follows_an_u
 
     daemon.signal(SIGUSR2);
     daemon.until_gone().await;
-    let successor = Kin::named_in(&pid_file);
+    let successor = Descendant::named_in(&pid_file);
     logged(&log, &format!("ready: pid {}", successor.pid)).await;
     assert_eq!(Client::to(address).get("/").await.origin(), "a");
 

@@ -22,7 +22,7 @@ _USERS = 12
 _MOST_IN_FLIGHT = 300
 # Most visits go to the latest sessions, and the rest to any since the start.
 _LATEST = 60
-# On both sides of the 64 KiB at which a body leaves the express lane and cannot be sent again.
+# On both sides of the 64 KiB at which a body can no longer be sent again.
 _SIZES, _SIZE_WEIGHTS = (200, 5_000, 60_000, 150_000, 2_000_000), (70, 20, 6, 3.6, 0.4)
 
 

@@ -105,12 +105,7 @@ impl Session {
         self.scan = None;
         let pinning = self.pin(&id?, member);
         self.renew_while_open();
-        Some(self.announced.insert(pinning?.shared()).clone().boxed())
-    }
-
-    /// Why the write that held back the body failed, if it did.
-    pub fn refusal_in_body(&self) -> Option<Refusal> {
-        self.announced.as_ref()?.peek()?.err()
+        pinning
     }
 
     /// An open stream is a use, however quiet, up to the moment that it ends.

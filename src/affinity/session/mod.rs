@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures::future::{self, BoxFuture};
+use futures::future::BoxFuture;
 use tokio::time::{Instant, timeout};
 use tokio_util::sync::DropGuard;
 
@@ -35,8 +35,6 @@ pub struct Session {
     /// Time spent on the store so far, all of which counts toward its timeout.
     waited: Duration,
     scan: Option<Box<EndpointScan>>,
-    /// The write for the id that `scan` found.
-    announced: Option<future::Shared<PendingWrite>>,
     renewing: Option<DropGuard>,
 }
 
@@ -60,7 +58,6 @@ impl Session {
             cookie_is_good: false,
             waited: Duration::ZERO,
             scan: None,
-            announced: None,
             renewing: None,
         };
         let rule = &*session.rule;

@@ -152,6 +152,7 @@ fn outcome(outcome: &Outcome, cache: Option<&Cache>) -> Vec<String> {
         }
         Outcome::CacheOnly => "answered from the cache, or else refused with 504".into(),
         Outcome::Redirect { status, location } => format!("redirected with {status} to {location}"),
+        Outcome::Respond { status } => format!("answered by Cirque with {status}"),
         Outcome::Redis { key } => format!("answered with the value of the Redis key {key}"),
         Outcome::Refuse {
             status,

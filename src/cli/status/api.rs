@@ -7,12 +7,11 @@ use std::time::Duration;
 use http::uri::Authority;
 use http::{Method, StatusCode};
 use serde_json::{Map, Value};
-use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 use crate::config::Secret;
-use crate::wire::{Decoder, FieldSink, Framing, Link, Socket, end_head};
+use crate::wire::{FieldSink, Frame, Http1Stream, Socket, Stream, end_head};
 
 /// Room for about 200,000 backends.
 const MAX_PAGE: usize = 64 << 20;
@@ -85,38 +84,29 @@ impl Api {
         })
     }
 
-    async fn exchange(
-        &self,
-        mut socket: TcpStream,
-        path: &str,
-    ) -> io::Result<(StatusCode, Vec<u8>)> {
-        let mut request = format!("GET {path} HTTP/1.1\r\n").into_bytes();
+    async fn exchange(&self, socket: TcpStream, path: &str) -> io::Result<(StatusCode, Vec<u8>)> {
+        let mut stream = Http1Stream::new(Socket::Tcp(socket));
+        let request = stream.queue();
+        request.extend(format!("GET {path} HTTP/1.1\r\n").bytes());
         request.field(b"Host", self.address.as_str().as_bytes());
         if let Some(token) = &self.token {
             let credentials = format!("Bearer {}", token.expose());
             request.field(b"Authorization", credentials.as_bytes());
         }
-        end_head(&mut request, false);
-        socket.write_all(&request).await?;
+        end_head(request, false);
+        poll_fn(|cx| stream.poll_flush(cx)).await?;
 
-        let mut link = Link::new(Socket::Tcp(socket));
-        let (head, length) = poll_fn(|cx| link.poll_response(cx, &Method::GET)).await?;
-        link.consume(length);
-        let (mut decoder, mut body) = (Decoder::new(head.body), Vec::new());
+        let head = poll_fn(|cx| stream.poll_response(cx, &Method::GET)).await?;
+        let mut body = Vec::new();
         loop {
-            let used = decoder.decode(link.unread(), |piece| body.extend_from_slice(piece))?;
-            link.consume(used);
+            let frame =
+                poll_fn(|cx| stream.poll_frame(cx, false).map_ok(Frame::into_owned)).await?;
+            body.extend_from_slice(&frame.data);
             if body.len() > MAX_PAGE {
                 return Err(io::Error::other("it is larger than 64 MiB"));
             }
-            if decoder.is_done() {
+            if frame.last {
                 return Ok((head.status, body));
-            }
-            if poll_fn(|cx| link.poll_fill(cx)).await? == 0 {
-                return match head.body {
-                    Framing::UntilClose => Ok((head.status, body)),
-                    _ => Err(io::ErrorKind::UnexpectedEof.into()),
-                };
             }
         }
     }

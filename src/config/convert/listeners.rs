@@ -59,12 +59,14 @@ fn listener(
         address,
         h2c,
         proxy_protocol,
+        half_close,
         tls,
     } = value;
     let listener = Listener {
         address: ports.claim(&address.required("address", spot)?, scope)?,
         h2c: scope.or(&h2c, "false", boolean)?,
         proxy_protocol: scope.or(&proxy_protocol, "false", boolean)?,
+        half_close: scope.or(&half_close, "false", boolean)?,
         tls: tls.0.map(|tls| tls::server(tls, scope)).transpose()?,
     };
     if listener.h2c && listener.tls.is_some() {

@@ -4,6 +4,7 @@
 mod affinity;
 mod backend_address;
 mod backends;
+mod embedded;
 mod headers;
 mod health;
 mod keyspace;
@@ -21,16 +22,20 @@ use std::net::SocketAddr;
 use std::num::NonZeroUsize;
 use std::path::Path;
 
+use ipnet::IpNet;
 use nix::unistd::User;
 
+pub use self::embedded::embedded;
+use self::listeners::Ports;
 pub use self::store::store;
 use super::error::{Problem, Result, Spot, ensure};
+use super::file::List;
 use super::scope::Scope;
 use super::value::{self, boolean, count, duration, duration_or_zero, number, one_of, size};
 use super::yaml::At;
 use super::{
-    AccessLog, Admin, Caches, Config, KvCache, Limits, LogFormat, LogTarget, ResponseCache,
-    SessionCache, Store, TimedCache, file,
+    AccessLog, Admin, Caches, Config, KvCache, Limits, Listener, LogFormat, LogTarget,
+    ResponseCache, SessionCache, Store, TimedCache, file,
 };
 
 const TOP: Spot = Spot {
@@ -40,9 +45,20 @@ const TOP: Spot = Spot {
 };
 
 pub fn config(file: file::Config, scope: &Scope) -> Result<Config> {
+    serving(file, scope, |list, trusted, ports| {
+        listeners::listeners(list, trusted, ports, scope)
+    })
+}
+
+fn serving(
+    file: file::Config,
+    scope: &Scope,
+    listen: impl FnOnce(List<At<file::Listener>>, &[IpNet], &mut Ports) -> Result<Vec<Listener>>,
+) -> Result<Config> {
     let file::Config {
         threads,
         express,
+        via,
         shutdown_timeout,
         pid_file,
         user,
@@ -57,15 +73,16 @@ pub fn config(file: file::Config, scope: &Scope) -> Result<Config> {
         pools,
         routes,
     } = file;
-    let mut ports = listeners::Ports::default();
+    let mut ports = Ports::default();
     let trusted_proxies = listeners::trusted_proxies(&trusted_proxies, scope)?;
-    let listeners = listeners::listeners(listeners, &trusted_proxies, &mut ports, scope)?;
+    let listeners = listen(listeners, &trusted_proxies, &mut ports)?;
     let store = self::store(store, scope)?;
     let pools = match pools.0 {
         None if !routes::need_pools(&routes) => Vec::new(),
         _ => pools::pools(pools, &store, scope)?,
     };
     let caches = self::caches(caches, scope)?;
+    let via = scope.or(&via, "false", boolean)?;
     Ok(Config {
         threads: scope.or(&threads, "auto", thread_count)?,
         express: scope.or(&express, "true", boolean)?,
@@ -84,7 +101,7 @@ pub fn config(file: file::Config, scope: &Scope) -> Result<Config> {
             .map(|text| scope.read(text, dns_server))
             .collect::<Result<_>>()?,
         limits: self::limits(limits, scope)?,
-        routes: routes::routes(routes, &pools, &store, &caches, scope)?,
+        routes: routes::routes(routes, &pools, &store, &caches, via, scope)?,
         caches,
         store,
         pools,
@@ -92,7 +109,7 @@ pub fn config(file: file::Config, scope: &Scope) -> Result<Config> {
 }
 
 pub fn admin(section: At<file::Admin>, scope: &Scope) -> Result<Admin> {
-    listeners::admin(section, &mut listeners::Ports::default(), scope)
+    listeners::admin(section, &mut Ports::default(), scope)
 }
 
 pub fn default_store() -> Result<Store> {
@@ -147,6 +164,7 @@ fn limits(limits: file::Limits, scope: &Scope) -> Result<Limits> {
         body_size,
         client_timeout,
         connections,
+        streams,
     } = limits;
     let head_size = |text: &str| {
         let bytes = size(text)?;
@@ -162,6 +180,7 @@ fn limits(limits: file::Limits, scope: &Scope) -> Result<Limits> {
         body_size: scope.or(&body_size, "1GiB", size)?,
         client_timeout: scope.or(&client_timeout, "60s", duration)?,
         connections: scope.or(&connections, "50000", count)?,
+        streams: scope.or(&streams, "256", number(1..=4096))?,
     })
 }
 

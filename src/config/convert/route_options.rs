@@ -1,10 +1,10 @@
-//! Redirects, rate limits and caching.
+//! Redirects, rate limits, upgrades and caching.
 
 use super::backend_address::is_https;
 use crate::config::error::{Problem, Result, ensure};
 use crate::config::scope::Scope;
 use crate::config::value::{authority, count, duration, duration_or_zero, request_target, token};
-use crate::config::yaml::At;
+use crate::config::yaml::{At, Text};
 use crate::config::{Action, RateLimit, RouteCache, Store, file};
 
 pub fn redirect(At { value, spot }: At<file::Redirect>, scope: &Scope) -> Result<Action> {
@@ -57,6 +57,25 @@ pub fn rate_limit(
         header: scope.optional(&header, token)?,
         shared: super::store::sharing(&shared, store, scope)?,
     })
+}
+
+pub fn upgrades(list: file::List<Text>, scope: &Scope) -> Result<Vec<String>> {
+    let list = list.0.map(|list| list.value).unwrap_or_default();
+    list.iter().map(|text| scope.read(text, protocol)).collect()
+}
+
+/// A name, perhaps with a version, as in `Upgrade` (RFC 9110, section 7.8).
+fn protocol(text: &str) -> Result<String> {
+    let (name, version) = text.split_once('/').unwrap_or((text, "0"));
+    ensure(
+        token(name).is_ok() && token(version).is_ok(),
+        "expected a protocol's name, like `tcp` or `SPDY/3.1`",
+    )?;
+    ensure(
+        !matches!(&*name.to_ascii_lowercase(), "h2c" | "h2" | "http" | "tls"),
+        "this tunnel would carry further requests past every route and limit",
+    )?;
+    Ok(text.into())
 }
 
 pub fn cache(cache: file::RouteCache, scope: &Scope) -> Result<RouteCache> {

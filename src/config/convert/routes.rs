@@ -25,6 +25,7 @@ pub fn routes(
     pools: &[Pool],
     store: &Store,
     caches: &Caches,
+    via: bool,
     scope: &Scope,
 ) -> Result<Vec<Route>> {
     if list.0.is_none() && pools.len() == 1 {
@@ -37,6 +38,8 @@ pub fn routes(
             response_headers: HeaderEdits::default(),
             rate_limit: None,
             compress: false,
+            via,
+            upgrades: Vec::new(),
             cache: None,
         }]);
     }
@@ -48,7 +51,7 @@ pub fn routes(
     list.into_iter()
         .map(|entry| {
             let spot = entry.spot;
-            let route = route(entry, &pools, store, caches, scope)?;
+            let route = route(entry, &pools, store, caches, via, scope)?;
             matches.claim(
                 (route.host.clone(), route.path.clone()),
                 spot,
@@ -64,6 +67,7 @@ fn route(
     pools: &PoolNames,
     store: &Store,
     caches: &Caches,
+    usual_via: bool,
     scope: &Scope,
 ) -> Result<Route> {
     let file::Route {
@@ -77,6 +81,8 @@ fn route(
         response_headers,
         rate_limit,
         compress,
+        via,
+        upgrades,
         cache,
     } = value;
     let action = match (pool.0, redirect.0, redis.0) {
@@ -84,6 +90,8 @@ fn route(
         (None, Some(redirect), None) => {
             compress.forbid(NOT_FOR_REDIRECTS)?;
             cache.forbid(NOT_FOR_REDIRECTS)?;
+            via.forbid(NOT_FOR_REDIRECTS)?;
+            upgrades.forbid(NOT_FOR_REDIRECTS)?;
             request_headers.forbid(NOT_FOR_REDIRECTS)?;
             route_options::redirect(redirect, scope)?
         }
@@ -91,6 +99,8 @@ fn route(
             strip_prefix.forbid(NOT_FOR_KEYS)?;
             compress.forbid(NOT_FOR_KEYS)?;
             cache.forbid(NOT_FOR_KEYS)?;
+            via.forbid(NOT_FOR_KEYS)?;
+            upgrades.forbid(NOT_FOR_KEYS)?;
             request_headers.forbid(NOT_FOR_KEYS)?;
             keyspace::action(redis, store, caches, scope)?
         }
@@ -111,6 +121,8 @@ fn route(
             .map(|limit| route_options::rate_limit(limit, store, scope))
             .transpose()?,
         compress: scope.or(&compress, "false", boolean)?,
+        via: scope.optional(&via, boolean)?.unwrap_or(usual_via),
+        upgrades: route_options::upgrades(upgrades, scope)?,
         cache: cache
             .0
             .map(|cache| route_options::cache(cache.value, scope))

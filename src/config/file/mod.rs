@@ -9,7 +9,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::schema::Form::{
-    Address, Anything, Boolean, Count, Duration, NotEmpty, OneOf, Size, Threads,
+    Address, Anything, Boolean, Count, Duration, NotEmpty, Number, OneOf, Size, Threads,
 };
 use super::schema::default_ttl;
 use super::yaml::{At, Text};
@@ -25,9 +25,12 @@ pub struct Config {
     /// Worker threads. `auto` respects CPU affinity and the cgroup quota.
     #[schemars(transform = Threads.or("auto"))]
     pub threads: Scalar,
-    /// Serve plain requests on the express lane.
+    /// Serve requests with Cirque's own pipeline. Turned off, Pingora's `ProxyHttp` serves them.
     #[schemars(transform = Boolean.or("true"))]
     pub express: Scalar,
+    /// Add a `Via` header to the requests that backends get.
+    #[schemars(transform = Boolean.or("false"))]
+    pub via: Scalar,
     /// How long a drain waits for requests in flight; `0s` does not wait.
     #[schemars(transform = Duration.or("30s"))]
     pub shutdown_timeout: Scalar,
@@ -94,6 +97,9 @@ pub struct Listener {
     /// Read the PROXY protocol, v1 or v2. Needs `trusted_proxies`.
     #[schemars(transform = Boolean.or("false"))]
     pub proxy_protocol: Scalar,
+    /// Still answer an HTTP/1 client that closes its sending half after a request.
+    #[schemars(transform = Boolean.or("false"))]
+    pub half_close: Scalar,
     /// Serve HTTPS, with HTTP/2.
     pub tls: Section<ServerTls>,
 }
@@ -116,6 +122,9 @@ pub struct Limits {
     /// Client connections open at once.
     #[schemars(transform = Count.or("50000"))]
     pub connections: Scalar,
+    /// Streams open at once on one HTTP/2 connection.
+    #[schemars(transform = Number(1, 4096).or("256"))]
+    pub streams: Scalar,
 }
 
 #[derive(Default, Deserialize, JsonSchema)]

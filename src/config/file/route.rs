@@ -3,7 +3,7 @@
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::{ClientTls, Entries, Scalar, Section};
+use super::{ClientTls, Entries, List, Scalar, Section};
 use crate::config::schema::Form::{Anything, Boolean, Count, Duration, Number, OneOf, Path, Size};
 use crate::config::yaml::Text;
 
@@ -36,6 +36,11 @@ pub struct Route {
     /// Compress responses with gzip, brotli or zstd.
     #[schemars(transform = Boolean.or("false"))]
     pub compress: Scalar,
+    /// Add a `Via` header to requests, or not, whatever the top level says.
+    #[schemars(transform = Boolean)]
+    pub via: Scalar,
+    /// Protocols that a client may upgrade to, besides WebSocket. Their bytes are tunnelled.
+    pub upgrades: List<Text>,
     /// Turns on the response cache; `{}` follows the origin's headers.
     pub cache: Section<RouteCache>,
 }

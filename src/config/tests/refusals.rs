@@ -15,6 +15,17 @@ fn bad_top_level_values_are_refused() {
         ("access_log: {to: off}", "`none`"),
         ("limits: {header_size: 1023}", "1KiB to 512KiB"),
         ("limits: {header_size: 513KiB}", "1KiB to 512KiB"),
+        ("limits: {streams: 0}", "from 1 to 4096"),
+        ("via: maybe", "`true` or `false`"),
+        ("routes: [{pool: web, upgrades: [H2C]}]", "past every route"),
+        (
+            "routes: [{pool: web, upgrades: [TLS/1.2]}]",
+            "past every route",
+        ),
+        (
+            "routes: [{pool: web, upgrades: ['a, h2c']}]",
+            "protocol's name",
+        ),
         ("limits: {body_size: 0}", "cannot be zero"),
         ("limits: {header_timeout: 0s}", "at least 1ms"),
         ("caches: {stats: {ttl: 0s}}", "at least 1ms"),

@@ -39,6 +39,7 @@ caches: {health: {ttl: 7s}, routing: {enabled: false}, stats: {ttl: 1y}}"));
     assert_eq!(
         config.limits,
         Limits {
+            streams: 256,
             header_size: 2048,
             header_timeout: secs(1),
             body_size: 1_500_000,

@@ -1,131 +1,87 @@
-//! Getting the request to a backend, and when to try again.
+//! Which backend gets the request, and when to try again.
 
-use std::future::poll_fn;
 use std::sync::Arc;
-use std::task::{Context, Poll};
 
 use tokio::time::Instant;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::Exchange;
 use crate::affinity::Refusal;
-use crate::config::{Balance, Timeouts};
+use crate::config::Balance;
 use crate::proxy::Failure;
 use crate::proxy::client::Client;
-use crate::upstream::{Carrier, Connection, Dispatch};
-use crate::wire::{Known, Request, Response};
-
-/// How far an attempt got after its connection was made.
-#[derive(Clone, Copy, Debug)]
-pub struct Sent {
-    pub on_reused_connection: bool,
-    /// All of the body that was read so far is still at hand.
-    pub replayable: bool,
-    pub response_begun: bool,
-    /// The backend has said that it did nothing with the request.
-    pub unprocessed: bool,
-}
-
-impl Sent {
-    /// For a request that is held whole.
-    pub fn whole(connection: &Connection, head_seen: bool) -> Self {
-        Self {
-            on_reused_connection: connection.is_reused(),
-            replayable: true,
-            response_begun: head_seen || !connection.link.unread().is_empty(),
-            unprocessed: false,
-        }
-    }
-}
-
-/// Whether a backend that answers so before it has the whole request wants no more of it.
-pub fn is_refusal(response: &Response) -> bool {
-    response.status.as_u16() >= 300
-}
-
-/// Whether these credentials sign in the connection that carries them, and not only one request.
-fn signs_in_connection(credentials: &[u8]) -> bool {
-    let schemes: [&[u8]; 3] = [b"NTLM", b"Negotiate", b"Kerberos"];
-    schemes.iter().any(|scheme| {
-        let start = credentials.get(..scheme.len());
-        start.is_some_and(|start| start.eq_ignore_ascii_case(scheme))
-    })
-}
+use crate::proxy::failure::Blame;
+use crate::upstream::Dispatch;
+use crate::upstream::client::{Connection, Progress};
+use crate::wire::{Known, Request};
 
 impl Exchange {
-    pub(super) fn dispatch_to(&self, pool: usize) -> Dispatch {
-        let edits = self.route().map(|route| &*route.request_headers.set);
-        let added = (edits.unwrap_or_default().iter())
+    pub(super) fn begin_dispatch(&mut self) {
+        let Some((route, pool)) = self.route().zip(self.pool_index()) else {
+            return;
+        };
+        let added = (route.request_headers.set.iter())
             .filter(|(name, _)| name.eq_ignore_ascii_case("authorization"))
             .map(|(_, value)| value.as_bytes());
-        let mut credentials = self.request.fields.all(Known::Authorization).chain(added);
-        if credentials.any(signs_in_connection) {
+        let credentials = self.request.fields.all(Known::Authorization);
+        if credentials.chain(added).any(signs_in_connection) {
             self.peer.private.get_or_init(Arc::default);
         }
-        let mut dispatch = Dispatch::new(self.snapshot.pool(pool));
-        dispatch.private = self.peer.private.get().cloned();
-        dispatch
-    }
-
-    /// Waits for [`Self::connect`], and for no longer than the client stays.
-    pub async fn connect_unless<C: Carrier>(
-        &mut self,
-        client_gone: impl FnMut(&mut Context<'_>) -> Poll<()>,
-    ) -> Result<(C, Timeouts), Failure> {
-        tokio::select! {
-            biased;
-            connected = self.connect() => connected,
-            () = poll_fn(client_gone) => Err(Failure::ClientClosed),
-        }
-    }
-
-    /// A connection for the next attempt, from as many backends as the pool lets it try.
-    pub(super) async fn connect<C: Carrier>(&mut self) -> Result<(C, Timeouts), Failure> {
-        loop {
-            let dispatch = self.dispatch.as_mut().ok_or(Failure::NoRoute)?;
-            if !dispatch.is_attempting() {
-                let client = self.principal.as_deref().unwrap_or(&self.peer);
-                let key = hash_key(&dispatch.pool().settings.balance, &self.request, client);
-                let chosen = match &mut self.session {
-                    Some(session) => session.place(dispatch, key).await,
-                    None => dispatch
-                        .choose(key, Instant::now())
-                        .await
-                        .map(drop)
-                        .map_err(Refusal::from),
-                };
-                // With nowhere left to retry, the client hears why the last attempt failed.
-                chosen.map_err(|none| self.outcome.failure.unwrap_or(none.into()))?;
-            }
-            match C::obtain(dispatch).await {
-                Ok(connection) => {
-                    self.outcome.failure = None;
-                    return Ok((connection, dispatch.pool().settings.timeouts));
-                }
-                Err(error) => self.recover(error.into(), None)?,
-            }
-        }
-    }
-
-    /// The retry decision: `Ok` means connect and send again.
-    pub fn recover(&mut self, failure: Failure, sent: Option<Sent>) -> Result<(), Failure> {
-        let Some(dispatch) = self
+        let dispatch = self
             .dispatch
-            .as_mut()
-            .filter(|_| failure.is_backends_fault())
-        else {
+            .insert(Dispatch::new(self.snapshot.pool(pool)));
+        dispatch.private = self.peer.private.get().cloned();
+    }
+
+    pub fn dispatch(&self) -> Option<&Dispatch> {
+        self.dispatch.as_ref()
+    }
+
+    /// Begins an attempt on the session's backend or the pool's choice, unless one is under way.
+    pub async fn upstream_peer(&mut self) -> Result<&Dispatch, Failure> {
+        let dispatch = self.dispatch.as_mut().ok_or(Failure::NoRoute)?;
+        if !dispatch.is_attempting() {
+            let client = self.forwarded_for.as_deref().unwrap_or(&self.peer);
+            let key = hash_key(&dispatch.pool().settings.balance, &self.request, client);
+            let chosen = match &mut self.session {
+                Some(session) => session.place(dispatch, key).await,
+                None => {
+                    (dispatch.choose(key, Instant::now()).await.map(drop)).map_err(Refusal::from)
+                }
+            };
+            // With nowhere left to retry, the client hears why the last attempt failed.
+            chosen.map_err(|none| self.outcome.failure.unwrap_or(none.into()))?;
+        }
+        self.outcome.failure = None;
+        Ok(dispatch)
+    }
+
+    pub async fn connect(&mut self) -> Result<Connection, Failure> {
+        Ok(self.upstream_peer().await?.connect().await?)
+    }
+
+    /// The retry decision: `Ok` means connect and send again. There is no progress if connecting
+    /// failed, and a body is replayable if all that was read of it is still at hand.
+    pub fn retry(
+        &mut self,
+        failure: Failure,
+        progress: Option<Progress>,
+        is_replayable: bool,
+    ) -> Result<(), Failure> {
+        let attempt = self.dispatch.as_mut().filter(|it| it.is_attempting());
+        let Some(dispatch) = attempt.filter(|_| failure.blame() == Blame::Backend) else {
             return Err(failure);
         };
-        if let Some(sent) = sent {
+        if let Some(progress) = progress {
             // After a timeout the backend may still be at work, and the client has waited enough.
-            let safe = failure == Failure::BackendClosed
-                && (sent.unprocessed || self.request.method.is_idempotent())
-                && sent.replayable
-                && !sent.response_begun;
-            if !safe {
+            let is_safe = failure == Failure::BackendClosed
+                && (progress.was_refused || self.request.method.is_idempotent())
+                && is_replayable
+                && !progress.response_begun;
+            if !is_safe {
                 return Err(failure);
             }
-            if sent.on_reused_connection {
+            if progress.on_reused_connection {
                 dispatch.reconnect();
                 return Ok(());
             }
@@ -138,17 +94,32 @@ impl Exchange {
             });
         }
         self.outcome.failure = Some(failure);
-        dispatch
-            .may_retry(sent.is_some())
-            .then_some(())
-            .ok_or(failure)
+        let may_retry = dispatch.may_retry(progress.is_some());
+        may_retry.then_some(()).ok_or(failure)
     }
 
-    pub fn recycle(&self, connection: Connection) {
-        if let Some(dispatch) = &self.dispatch {
-            dispatch.recycle(connection, Instant::now());
+    /// Holds the failure against the backend of the attempt under way, if it is the backend's.
+    pub fn blame(&mut self, failure: Failure) {
+        if let Some(dispatch) = &mut self.dispatch
+            && failure.counts_against_backend(self.is_streaming)
+        {
+            dispatch.failed();
         }
     }
+
+    /// Hands the attempt on to the response's body, which may outlive the request.
+    pub fn detach_attempt(&mut self) -> Result<Dispatch, Failure> {
+        (self.dispatch.as_mut().map(Dispatch::detach)).ok_or(Failure::NoRoute)
+    }
+}
+
+/// Whether these credentials sign in the connection that carries them, and not only one request.
+fn signs_in_connection(credentials: &[u8]) -> bool {
+    let schemes: [&[u8]; 3] = [b"NTLM", b"Negotiate", b"Kerberos"];
+    schemes.iter().any(|scheme| {
+        let start = credentials.get(..scheme.len());
+        start.is_some_and(|start| start.eq_ignore_ascii_case(scheme))
+    })
 }
 
 fn hash_key(balance: &Balance, request: &Request, client: &Client) -> u64 {

@@ -7,55 +7,50 @@ use tokio::time::Instant;
 
 use super::Exchange;
 use crate::affinity::Rule;
-use crate::http_cache::{Asker, Claim, Found, Key, Query, Report, Verdict, select};
+use crate::http_cache::{Claim, Found, Key, Query, Report, Requester, Verdict, select};
 use crate::proxy::Failure;
-use crate::proxy::answer::{Answer, Source};
+use crate::proxy::body::{Body, Message};
 use crate::wire::{Known, Response};
 
 impl Exchange {
     /// `None` if the cache has no part in this request.
-    pub(super) fn query(&mut self, pool: usize) -> Option<Query> {
+    pub fn cache_query(&mut self, pool: usize) -> Option<Query> {
         let (route, config) = (self.route()?, &self.snapshot.config);
         let settings = route.cache.filter(|_| config.caches.response.enabled)?;
-        let trusted = |name| {
-            self.request
-                .fields
-                .get(name)
-                .filter(|_| self.principal.is_some())
-        };
         let context = [
-            trusted(Known::XForwardedProto).unwrap_or(self.peer.scheme()),
-            trusted(Known::XForwardedHost).unwrap_or_default(),
+            self.trusted(Known::XForwardedProto)
+                .unwrap_or(self.peer.scheme()),
+            self.trusted(Known::XForwardedHost).unwrap_or_default(),
             config.pools[pool].name.as_bytes(),
         ];
         let key = Key::new(&self.request, route, &context);
-        let asker = self.asker(self.snapshot.affinity(pool).as_deref().map(|rule| &**rule));
-        let query = Query::new(&self.request, key, asker, settings, self.outcome.began);
+        let requester = self.requester(self.snapshot.affinity(pool).as_deref().map(|rule| &**rule));
+        let query = Query::new(&self.request, key, requester, settings, self.outcome.began);
         query
             .inspect_err(|reason| self.report = Some(Report::forwarded(*reason)))
             .ok()
     }
 
-    pub(super) fn asker(&self, rule: Option<&Rule>) -> Asker {
+    pub(super) fn requester(&self, rule: Option<&Rule>) -> Requester {
         let fields = &self.request.fields;
         if fields.has(Known::Authorization)
             || fields.has(Known::ClientCert)
             || self.peer.certificate.is_some()
             || self.peer.private.get().is_some()
         {
-            Asker::Authorised
+            Requester::Authorised
         } else if rule.map_or(fields.has(Known::Cookie), |rule| {
             rule.recognises(&self.request)
         }) {
-            Asker::Recognised
+            Requester::Recognised
         } else {
-            Asker::Anonymous
+            Requester::Anonymous
         }
     }
 
     /// The answer, if it needs no wait.
-    pub(super) fn hit(&mut self, query: &Query) -> Result<Option<Answer>, Failure> {
-        let found = self.proxy.cache.find(query, || self.forwarded());
+    pub fn cache_hit(&mut self, query: &Query) -> Result<Option<Message>, Failure> {
+        let found = self.proxy.cache.find(query, || self.upstream_fields());
         self.report = Some(Report::default());
         self.reuse(query, &found, self.outcome.began)
     }
@@ -66,16 +61,16 @@ impl Exchange {
         query: &Query,
         found: &Found,
         now: Instant,
-    ) -> Result<Option<Answer>, Failure> {
+    ) -> Result<Option<Message>, Failure> {
         let (cache, verdict) = (&self.proxy.cache, query.judge(found, now));
         if let Verdict::Forward(reason) = verdict {
             self.report = Some(Report::forwarded(reason));
             return Ok(None);
         }
         if verdict == Verdict::UseAndRefresh
-            && let Some(lead) = cache.turn(query, found).if_first()
+            && let Some(permit) = cache.lock(query, found).if_first()
         {
-            self.send_errand(query, Claim::new(cache, query, lead));
+            self.fetch_in_background(query, Claim::new(cache, query, permit));
         }
         cache.meter().hit(&query.key);
         let answer = found.object.as_ref().map(|object| {
@@ -89,9 +84,8 @@ impl Exchange {
         &self,
         head: &Arc<Response>,
         body: &Arc<[Bytes]>,
-    ) -> Result<Answer, Failure> {
+    ) -> Result<Message, Failure> {
         let (head, body) = select(&self.request, head, body).map_err(|_| Failure::BadResponse)?;
-        let body = Source::Stored(body);
-        Ok(Answer { head, body })
+        Ok(Message::new(head, Body::Stored(body)))
     }
 }

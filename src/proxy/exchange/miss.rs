@@ -6,14 +6,14 @@ use http::{Method, StatusCode};
 use tokio::time::Instant;
 
 use super::Exchange;
-use crate::config::Action;
 use crate::http_cache::{
-    Claim, Draft, Excerpt, Object, Query, Report, confirms, has_validator, is_not_modified, merge,
+    Claim, Draft, Object, Query, Report, confirms, has_validator, is_not_modified, merge,
     not_modified,
 };
 use crate::proxy::Failure;
-use crate::proxy::answer::{Answer, Source};
-use crate::proxy::download::Download;
+use crate::proxy::actions::forward::fetch;
+use crate::proxy::body::{Body, Message, UpstreamBody};
+use crate::proxy::downstream::{Downstream, NoClient};
 use crate::wire::{Fields, Response};
 
 /// One wait shows what a URL varies on, the next brings the variant, and one more allows for a
@@ -31,8 +31,13 @@ struct Miss<'a> {
 }
 
 impl Exchange {
-    pub(super) async fn miss(&mut self, query: Query, pool: usize) -> Result<Answer, Failure> {
-        let (cache, forwarded) = (&self.proxy.cache, self.forwarded());
+    pub async fn cache_miss(
+        &mut self,
+        client: &mut dyn Downstream,
+        query: Query,
+        pool: usize,
+    ) -> Result<Message, Failure> {
+        let (cache, forwarded) = (&self.proxy.cache, self.upstream_fields());
         let find = || cache.find(&query, || forwarded.clone());
         let deadline = self.outcome.began + self.snapshot.config.pools[pool].timeouts.response;
         if query.is_only_if_cached() {
@@ -46,8 +51,8 @@ impl Exchange {
             } else {
                 self.outcome.began
             };
-            let lead = cache.turn(&query, &found).take(until).await;
-            let claim = lead.map(|lead| Claim::new(cache, &query, lead));
+            let permit = cache.lock(&query, &found).acquire(until).await;
+            let claim = permit.map(|permit| Claim::new(cache, &query, permit));
             found = find();
             self.amend_report(|report| report.collapsed = true);
             if let Some(answer) = self.reuse(&query, &found, Instant::now())? {
@@ -67,7 +72,7 @@ impl Exchange {
             stored: found.object,
             asked: Instant::now(),
         };
-        let result = self.ask_origin(miss).await;
+        let result = self.ask_origin(client, miss).await;
         let status = result.as_ref().map(|answer| answer.head.status);
         if status.is_ok_and(|status| !is_error(status)) {
             return result;
@@ -76,7 +81,7 @@ impl Exchange {
         let now = Instant::now();
         let Some(stale) = find()
             .object
-            .filter(|object| query.settles_for(object, now))
+            .filter(|object| !is_error(object.head.status) && query.settles_for(object, now))
         else {
             return result;
         };
@@ -93,31 +98,37 @@ impl Exchange {
     }
 
     /// Has the whole response fetched and stored while this request goes on.
-    pub(super) fn send_errand(&self, query: &Query, claim: Claim) {
+    pub(super) fn fetch_in_background(&self, query: &Query, claim: Claim) {
         let (snapshot, peer) = (self.snapshot.clone(), Arc::clone(&self.peer));
-        let mut errand = Self::new(self.proxy, snapshot, peer, self.request.clone());
-        if let Some(&Action::Pool(pool)) = self.route().map(|route| &route.action) {
-            errand.dispatch = Some(self.dispatch_to(pool));
-        }
-        let (query, forwarded) = (query.clone(), errand.forwarded());
-        (errand.request.method, errand.is_errand) = (Method::GET, true);
+        let mut background = Self::new(self.proxy, snapshot, peer, self.request.clone());
+        background.begin_dispatch();
+        let (query, forwarded) = (query.clone(), background.upstream_fields());
+        (background.request.method, background.is_background_fetch) = (Method::GET, true);
         tokio::spawn(async move {
             let miss = Miss {
-                stored: errand.proxy.cache.find(&query, || forwarded.clone()).object,
+                stored: background
+                    .proxy
+                    .cache
+                    .find(&query, || forwarded.clone())
+                    .object,
                 query: &query,
                 claim,
                 forwarded,
                 asked: Instant::now(),
             };
             // A failure is held against the backend, and leaves what is stored as it is.
-            let _ = errand.ask_origin(miss).await;
+            let _ = background.ask_origin(&mut NoClient::default(), miss).await;
         });
     }
 
-    async fn ask_origin(&mut self, mut miss: Miss<'_>) -> Result<Answer, Failure> {
+    async fn ask_origin(
+        &mut self,
+        client: &mut dyn Downstream,
+        mut miss: Miss<'_>,
+    ) -> Result<Message, Failure> {
         let stored_head = miss.stored.as_ref().map(|object| Arc::clone(&object.head));
         self.validating = stored_head.filter(|head| has_validator(head));
-        let (mut head, mut body) = self.fetch().await?;
+        let (mut head, mut body) = fetch(client, self).await?;
         if let Some(stored) = miss.stored.take() {
             if confirms(&head, &self.request.method, &stored.head) {
                 return self.freshen(miss, &stored, &head);
@@ -125,10 +136,10 @@ impl Exchange {
             let refreshes_nothing = head.status == StatusCode::NOT_MODIFIED;
             if self.validating.take().is_some() && refreshes_nothing {
                 drop(body);
-                (head, body) = self.fetch().await?;
+                (head, body) = fetch(client, self).await?;
             }
             if is_error(head.status) {
-                return Ok(Answer::passing(head, body));
+                return Ok(Message::new(head, Body::Upstream(body)));
             }
             self.proxy.cache.discard(&miss.query.key, &stored);
         }
@@ -140,7 +151,7 @@ impl Exchange {
         miss: Miss<'_>,
         stored: &Arc<Object>,
         news: &Response,
-    ) -> Result<Answer, Failure> {
+    ) -> Result<Message, Failure> {
         let head = merge(&stored.head, news).map_err(|_| Failure::BadResponse)?;
         let draft = self.draft(&miss, &head);
         self.amend_report(|report| {
@@ -159,51 +170,41 @@ impl Exchange {
         &mut self,
         miss: Miss<'_>,
         head: Response,
-        body: Box<Download>,
-    ) -> Result<Answer, Failure> {
+        body: UpstreamBody,
+    ) -> Result<Message, Failure> {
         let Some(draft) = self
             .draft(&miss, &head)
             .filter(|_| self.request.method == Method::GET)
         else {
             self.forgo(miss, &head);
-            return Ok(Answer::passing(head, body));
+            return Ok(Message::new(head, Body::Upstream(body)));
         };
         let Some(fill) = miss.claim.fill(draft) else {
-            return Ok(Answer::passing(head, body));
+            return Ok(Message::new(head, Body::Upstream(body)));
         };
         self.amend_report(|report| report.stored = true);
-        let body = Source::filling(fill, body);
+        let body = Body::filling(fill, body, self.timeouts().response);
         if !is_not_modified(&self.request, &head) {
-            return Ok(Answer {
-                head: head.into(),
-                body,
-            });
+            return Ok(Message::new(head, body));
         }
         self.amend_report(|report| report.forward_status = Some(head.status.as_u16()));
-        Ok(Answer {
-            head: not_modified(&head)
-                .map_err(|_| Failure::BadResponse)?
-                .into(),
-            body: Source::Stored(Excerpt::default()),
-        })
+        let head = not_modified(&head).map_err(|_| Failure::BadResponse)?;
+        Ok(Message::new(head, Body::EMPTY))
     }
 
     /// For a response that is not stored: decides what becomes of those who wait for it.
     fn forgo(&self, miss: Miss<'_>, head: &Response) {
         let max_object = self.snapshot.config.caches.response.max_object;
-        let is_first = miss.claim.is_exclusive() && !self.is_errand;
+        let is_first = miss.claim.is_exclusive() && !self.is_background_fetch;
         if is_first && Draft::is_promised_by(head, miss.query, &miss.forwarded, max_object) {
-            self.send_errand(miss.query, miss.claim.on_trial());
+            self.fetch_in_background(miss.query, miss.claim.on_trial());
         } else if self.request.method == Method::GET && !is_error(head.status) {
             miss.claim.give_up();
         }
     }
 
     fn draft(&self, miss: &Miss<'_>, head: &Response) -> Option<Draft> {
-        let rule = match self.route()?.action {
-            Action::Pool(pool) => self.snapshot.affinity(pool),
-            _ => None,
-        };
+        let rule = self.snapshot.affinity(self.pool_index()?);
         if rule.is_some_and(|rule| rule.is_issued_in(head)) {
             return None;
         }

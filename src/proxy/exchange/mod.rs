@@ -1,74 +1,70 @@
-//! The policy for one request, from its head to its line in the log. Both lanes call it.
+//! The decisions about one request, from its head to its line in the log. Both lanes call these
+//! phases, which are named as in Pingora's `ProxyHttp`.
 
 mod attempts;
 mod caching;
-mod edits;
-mod fetch;
-mod keys;
+mod dry_run;
 mod miss;
 mod outcome;
-mod rehearsal;
 mod request;
 mod response;
+mod upgrade;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::{Method, StatusCode};
+use http::{Method, Version};
 use tokio::time::Instant;
 
-pub use self::attempts::{Sent, is_refusal};
+pub use self::dry_run::{Decision, DryRun};
 pub use self::outcome::{Outcome, Subject};
-pub use self::rehearsal::{Fate, Rehearsal};
-pub use self::response::{gap_limit, is_stream};
-use super::answer::Answer;
+use self::response::Filtered;
+pub use self::response::{gap_limit, is_refusal, is_stream};
+use super::body::Message;
 use super::client::Client;
-use super::compression::Compressor;
+use super::downstream::Downstream;
+use super::filters::Filters;
 use super::request_id::RequestId;
-use super::{Failure, Lane, Proxy};
+use super::{Failure, Lane, Proxy, actions};
 use crate::affinity::Session;
-use crate::config::{Action, Limits, Protocol, Route};
+use crate::config::{Action, Limits, Protocol, Route, Timeouts};
 use crate::http_cache::Report;
 use crate::routing::Snapshot;
 use crate::upstream::Dispatch;
-use crate::wire::{Framing, Reply, Request, Response};
+use crate::wire::{Known, Request, Response};
 use crate::worker::Local;
-
-/// Room for the fields that policy adds to a head.
-pub const ADDED_FIELDS: usize = 256;
-
-/// Who answers a request.
-pub enum Admission {
-    /// A backend, to which the lane takes it.
-    Forward,
-    Reply(Reply),
-    Answer(Answer),
-}
 
 /// Counted and logged when dropped, so that no way of ending a request can skip that.
 pub struct Exchange {
     pub request: Request,
     pub outcome: Outcome,
-    proxy: &'static Proxy,
-    snapshot: Local<Snapshot>,
-    route: Option<usize>,
+    pub proxy: &'static Proxy,
+    pub snapshot: Local<Snapshot>,
+    /// An index into the configuration's routes.
+    pub route_index: Option<usize>,
+    /// For the reply to a failure.
+    pub retry_after: Option<Duration>,
+    /// The value of `Upgrade` that the backend is given, if any.
+    pub upgrade: Option<Box<[u8]>>,
+    filters: Filters,
     id: RequestId,
     /// The other end of the connection.
     peer: Arc<Client>,
     /// Whom the peer speaks for, if it is a trusted proxy.
-    principal: Option<Box<Client>>,
-    retry_after: Option<Duration>,
+    forwarded_for: Option<Box<Client>>,
     /// The response has begun, and is one that may be silent for long.
-    streaming: bool,
+    is_streaming: bool,
     dispatch: Option<Dispatch>,
     session: Option<Box<Session>>,
-    compressor: Option<Box<Compressor>>,
+    /// What the filters have made of the response.
+    filtered: Option<Box<Filtered>>,
     /// Set on a route with a cache.
     report: Option<Report>,
     /// The stored head whose validators go to the backend, in place of the client's.
     validating: Option<Arc<Response>>,
     /// The cache's own fetch of a whole response, for which no client waits.
-    is_errand: bool,
+    is_background_fetch: bool,
+    is_logged: bool,
 }
 
 impl Exchange {
@@ -78,24 +74,29 @@ impl Exchange {
         peer: Arc<Client>,
         request: Request,
     ) -> Self {
-        let principal = || Box::new(peer.principal(&request, &snapshot));
+        let route_index = snapshot.route(&request);
+        let route = route_index.map(|index| &snapshot.config.routes[index]);
+        let forwarded_for = || Box::new(peer.forwarded_for(&request, &snapshot));
         Self {
             outcome: Outcome::new(Lane::General, Instant::now()),
-            route: snapshot.route(&request),
+            filters: route.map_or(Filters::default(), |route| Filters::of(route, &request)),
+            upgrade: route.and_then(|route| upgrade::offer(route, &request)),
             id: RequestId::new(&request),
-            principal: snapshot.trusts(peer.ip).then(principal),
+            forwarded_for: peer.is_trusted(&snapshot).then(forwarded_for),
+            route_index,
             request,
             proxy,
             snapshot,
             peer,
             retry_after: None,
-            streaming: false,
+            is_streaming: false,
             dispatch: None,
             session: None,
-            compressor: None,
+            filtered: None,
             report: None,
             validating: None,
-            is_errand: false,
+            is_background_fetch: false,
+            is_logged: false,
         }
     }
 
@@ -103,87 +104,77 @@ impl Exchange {
         &self.snapshot.config.limits
     }
 
-    fn route(&self) -> Option<&Route> {
-        self.snapshot.config.routes.get(self.route?)
+    /// The pool's. A request that has no pool never waits for a backend.
+    pub fn timeouts(&self) -> Timeouts {
+        match &self.dispatch {
+            Some(dispatch) => dispatch.pool().settings.timeouts,
+            None => Timeouts::all(self.limits().client_timeout),
+        }
     }
 
-    fn client(&self) -> &Client {
-        self.principal.as_deref().unwrap_or(&self.peer)
+    pub fn route(&self) -> Option<&Route> {
+        self.snapshot.config.routes.get(self.route_index?)
+    }
+
+    /// An index into the configuration's pools.
+    fn pool_index(&self) -> Option<usize> {
+        match self.route()?.action {
+            Action::Pool(pool) => Some(pool),
+            _ => None,
+        }
+    }
+
+    /// Whom limits, hashes and logs go by.
+    pub fn client(&self) -> &Client {
+        self.forwarded_for.as_deref().unwrap_or(&self.peer)
+    }
+
+    pub fn peer(&self) -> &Arc<Client> {
+        &self.peer
     }
 
     pub fn has_http2_backends(&self) -> bool {
         let pools = &self.snapshot.config.pools;
-        let action = self.route().map(|route| &route.action);
-        matches!(action, Some(&Action::Pool(pool)) if pools[pool].protocol == Protocol::Http2)
+        (self.pool_index()).is_some_and(|pool| pools[pool].protocol == Protocol::Http2)
     }
 
-    /// Decides on the request before any of its body is read.
-    pub async fn admit(&mut self) -> Result<Admission, Failure> {
+    /// Decides on the request before any of its body is read. `None` if it is for a backend.
+    pub async fn request_filter(
+        &mut self,
+        client: &mut dyn Downstream,
+    ) -> Result<Option<Message>, Failure> {
         if self.request.method == Method::CONNECT {
             return Err(Failure::TunnelRefused);
         }
-        let route = &self.snapshot.config.routes[self.route.ok_or(Failure::NoRoute)?];
-        if let Action::Pool(pool) = route.action {
-            self.dispatch = Some(self.dispatch_to(pool));
+        self.route_index.ok_or(Failure::NoRoute)?;
+        // Unlike an upgrade in HTTP/1.1, an extended CONNECT cannot be served as a plain request.
+        let is_extended_connect =
+            self.request.version == Version::HTTP_2 && self.request.fields.has(Known::Upgrade);
+        if is_extended_connect && self.upgrade.is_none() {
+            return Err(Failure::TunnelRefused);
         }
-        if let Some(limit) = &route.rate_limit {
-            let admitting = self
-                .proxy
-                .limiter
-                .admit(route, limit, &self.request, self.client().ip);
-            if let Err(wait) = Box::pin(admitting).await {
-                self.retry_after = Some(wait);
-                return Err(Failure::RateLimited);
+        self.begin_dispatch();
+        for filter in self.filters {
+            if let Some(reply) = filter.request_filter(self).await? {
+                return Message::reply(reply, &self.request.method).map(Some);
             }
         }
-        let pool = match &route.action {
-            Action::Pool(pool) => *pool,
-            Action::Redirect { to, status } => {
-                let redirect = self.redirect(to, *status);
-                return Ok(Admission::Reply(self.reply(redirect)));
-            }
-            Action::Redis { content_type, .. } => {
-                let value = self.read_key(content_type).await?;
-                return Ok(Admission::Reply(self.reply(value)));
-            }
-        };
-        if let Framing::Length(length) = self.request.body {
-            self.allow_body(length)?;
-        }
-        if let Some(query) = self.query(pool) {
-            return Ok(Admission::Answer(match self.hit(&query)? {
-                Some(answer) => answer,
-                None => Box::pin(self.miss(query, pool)).await?,
-            }));
-        }
-        self.open_session(pool).await?;
-        Ok(Admission::Forward)
+        actions::run(client, self).await
     }
 
-    async fn open_session(&mut self, pool: usize) -> Result<(), Failure> {
+    pub async fn open_session(&mut self, pool: usize) -> Result<(), Failure> {
         if let Some(rule) = self.snapshot.affinity(pool) {
             self.session = Some(Box::new(Session::open(rule, &self.request).await?));
         }
         Ok(())
     }
 
-    fn redirect(&self, to: &str, status: u16) -> Reply {
-        let status = StatusCode::from_u16(status).unwrap_or(StatusCode::PERMANENT_REDIRECT);
-        // Anything but a path, put after the host, would change the host.
-        let target = Some(self.target()).filter(|target| target.starts_with(b"/"));
-        let location = [to.as_bytes(), &target.unwrap_or_default()].concat();
-        Reply::text(status, status).with("Location", location)
-    }
-
-    pub fn allow_body(&self, length: u64) -> Result<(), Failure> {
-        if length > self.limits().body_size {
-            return Err(Failure::BodyTooLarge);
-        }
-        Ok(())
-    }
-
     /// Ends the exchange in failure, with a reply unless it is too late for one.
-    pub fn fail(&mut self, failure: Failure) -> Option<Reply> {
+    pub fn fail_to_proxy(&mut self, failure: Failure) -> Option<Message> {
+        // Either side may end a tunnel, in any way.
+        if self.is_tunnel() && matches!(failure, Failure::ClientClosed | Failure::BackendClosed) {
+            return None;
+        }
         self.outcome.failure = Some(failure);
         self.blame(failure);
         if self.outcome.status.is_some() || failure == Failure::ClientClosed {
@@ -196,33 +187,20 @@ impl Exchange {
         if let Some(wait) = self.retry_after {
             reply = reply.with("Retry-After", wait.as_secs_f64().ceil().to_string());
         }
-        Some(self.reply(reply))
+        Message::reply(reply, &self.request.method).ok()
     }
 
-    fn blame(&mut self, failure: Failure) {
-        if let Some(dispatch) = &mut self.dispatch
-            && failure.counts_against_backend(self.streaming)
-        {
-            dispatch.failed();
-        }
+    /// For a client that has left a request which goes on for the cache's sake.
+    pub fn log_as_cancelled(&mut self) {
+        let failure = self.outcome.failure.replace(Failure::ClientClosed);
+        self.logging();
+        self.outcome.failure = failure;
     }
 
-    /// Whether the client may send another request on this connection.
-    pub fn keeps_alive(&self) -> bool {
-        self.request.keep_alive()
-            && self.proxy.drain.get().is_none()
-            && !self.outcome.failure.is_some_and(Failure::ends_connection)
-    }
-}
-
-impl Drop for Exchange {
-    fn drop(&mut self) {
-        if self.is_errand {
+    /// Counts and logs the request, once.
+    fn logging(&mut self) {
+        if std::mem::replace(&mut self.is_logged, true) || self.is_background_fetch {
             return;
-        }
-        // The general lane can only abandon such a response, without a word to the exchange.
-        if let Some(refusal) = self.session.as_deref().and_then(Session::refusal_in_body) {
-            self.outcome.failure = Some(refusal.into());
         }
         let subject = Subject {
             client: self.client(),
@@ -231,5 +209,11 @@ impl Drop for Exchange {
             cache: self.report.as_ref().map(Report::label),
         };
         self.outcome.record(self.proxy, &self.snapshot, &subject);
+    }
+}
+
+impl Drop for Exchange {
+    fn drop(&mut self) {
+        self.logging();
     }
 }

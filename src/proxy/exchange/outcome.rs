@@ -50,8 +50,8 @@ impl Outcome {
         let status = self.status.unwrap_or(Failure::ClientClosed.status());
         let (pool, took) = (dispatch.map(Dispatch::pool), self.began.elapsed());
 
-        proxy.tally.count(Some(self.lane), failure);
-        let traffic = pool.map_or(&proxy.tally.unpooled, Pool::traffic);
+        proxy.metrics.count(Some(self.lane), failure);
+        let traffic = pool.map_or(&proxy.metrics.unpooled, Pool::traffic);
         traffic.record(status, self.body_bytes, took);
         proxy
             .access_log

@@ -1,108 +1,110 @@
-//! The head that goes to the backend.
+//! The request that goes to the backend.
 
 use std::borrow::Cow;
 
-use http::{Uri, Version};
+use http::{Method, Version};
 
-use super::edits::edited;
-use super::{ADDED_FIELDS, Exchange};
+use super::{Exchange, upgrade};
 use crate::http_cache::write_validators;
 use crate::proxy::Failure;
-use crate::routing::strip_segments;
-use crate::upstream::{Dispatch, Endpoint};
-use crate::wire::{Field, FieldSink, Fields, Framing, Known, Scratch};
+use crate::upstream::Dispatch;
+use crate::upstream::client::RequestHead;
+use crate::wire::{Field, FieldSink, Fields, Framing, Known};
 
-impl Exchange {
-    pub fn endpoint(&self) -> Option<&Endpoint> {
-        Some(&self.dispatch.as_ref().and_then(Dispatch::member)?.endpoint)
+/// Pingora's `upstream_request_filter` phase.
+impl RequestHead for Exchange {
+    fn method(&self) -> &Method {
+        &self.request.method
     }
 
-    pub fn target(&self) -> Cow<'_, [u8]> {
-        let (target, path) = (self.request.target(), self.request.path());
-        match self
-            .route()
-            .filter(|route| route.strip_prefix && !route.path.is_empty())
-        {
-            Some(route) => [
-                &strip_segments(path, route.path.len()),
-                &target[path.len()..],
-            ]
-            .concat()
-            .into(),
-            None => target.into(),
+    fn target(&self) -> Cow<'_, [u8]> {
+        let target = self.request.target().into();
+        match self.route() {
+            Some(route) => {
+                (self.filters).fold(target, |it, filter| filter.upstream_target(route, it))
+            }
+            None => target,
         }
     }
 
-    /// The whole request, for an HTTP/1 backend.
-    pub fn http1_request(&self, body: &[u8]) -> Scratch {
-        let mut out = Scratch::with_room(self.request.fields.size() + ADDED_FIELDS + body.len());
-        out.extend_from_slice(self.request.method.as_str().as_bytes());
-        out.push(b' ');
-        out.extend_from_slice(&self.target());
-        out.extend_from_slice(b" HTTP/1.1\r\n");
-        self.request_fields(&mut *out);
-        out.extend_from_slice(b"\r\n");
-        out.extend_from_slice(body);
-        out
-    }
-
-    pub fn http2_request(&self) -> Result<http::Request<()>, Failure> {
-        let fields = self.forwarded();
-        let uri = Uri::builder()
-            .scheme(self.endpoint().map_or("http", Endpoint::scheme))
-            .authority(fields.get(Known::Host).unwrap_or_default())
-            .path_and_query(&*self.target());
-        let head = http::Request::builder()
-            .method(&self.request.method)
-            .version(Version::HTTP_2)
-            .uri(uri.build().map_err(|_| Failure::BadRequest)?);
-        let others = fields.iter().filter(|field| field.known != Known::Host);
-        let head = others.fold(head, |head, field| head.header(field.name, field.value));
-        head.body(()).map_err(|_| Failure::BadRequest)
-    }
-
-    pub(super) fn forwarded(&self) -> Fields {
-        let mut fields = Fields::default();
-        self.request_fields(&mut fields);
-        fields
-    }
-
-    /// All but `Transfer-Encoding`, which is the lane's business.
-    pub fn request_fields(&self, out: &mut impl FieldSink) {
+    fn write_fields(&self, out: &mut impl FieldSink) {
         let request = &self.request;
-        edited(
-            out,
-            self.route().map(|route| &route.request_headers),
-            |out| {
-                match (request.authority(), self.endpoint()) {
-                    (b"", Some(endpoint)) => out.field(b"Host", endpoint.authority.as_bytes()),
-                    (authority, _) => out.field(b"Host", authority),
-                }
-                for field in request
-                    .fields
-                    .end_to_end()
-                    .filter(|field| self.passes_on(field))
-                {
-                    out.field(field.name, field.value);
-                }
-                self.forwarded_fields(out);
-                out.field(b"X-Request-Id", self.id.of(request));
-            },
-        );
+        if let Some(route) = self.route().filter(|_| !self.filters.is_empty()) {
+            let mut fields = Fields::with_room();
+            self.unfiltered_request_fields(&mut fields);
+            (self.filters).for_each(|it| it.upstream_request_filter(route, request, &mut fields));
+            fields.write(out);
+        } else {
+            self.unfiltered_request_fields(out);
+        }
         if let Some(stored) = &self.validating {
             write_validators(stored, out);
         }
-        if let Framing::Length(length) = request.body
-            && request.fields.has(Known::ContentLength)
-        {
-            out.content_length(length);
+        match request.body {
+            Framing::Length(length) if request.fields.has(Known::ContentLength) => {
+                out.content_length(length);
+            }
+            Framing::Chunked => {
+                (request.fields.all(Known::Trailer)).for_each(|it| out.field(b"Trailer", it));
+            }
+            _ => {}
         }
-        if request.fields.lists(Known::Te, b"trailers") && self.has_http2_backends() {
+        if let Some(protocols) = &self.upgrade {
+            upgrade::write_fields(protocols, out);
+        } else if request.fields.lists(Known::Te, b"trailers") {
             out.field(b"TE", b"trailers");
+            if !self.has_http2_backends() {
+                out.field(b"Connection", b"TE");
+            }
         }
-        if request.is_websocket() && !self.has_http2_backends() {
-            upgrade_to_websocket(out);
+    }
+
+    fn body(&self) -> Framing {
+        self.request.body
+    }
+}
+
+impl Exchange {
+    /// Call with how much of the body there is so far.
+    pub fn request_body_filter(&self, length: u64) -> Result<(), Failure> {
+        if length > self.limits().body_size && !self.is_tunnel() {
+            return Err(Failure::BodyTooLarge);
         }
+        Ok(())
+    }
+
+    pub fn request_trailer_filter(&self, trailers: &mut Fields) {
+        trailers.retain(|field| is_allowed_in_trailers(&field));
+        if let Some(route) = self.route() {
+            (self.filters).for_each(|filter| filter.request_trailer_filter(route, trailers));
+        }
+    }
+
+    pub(super) fn upstream_fields(&self) -> Fields {
+        let mut fields = Fields::with_room();
+        self.write_fields(&mut fields);
+        fields
+    }
+
+    fn unfiltered_request_fields(&self, out: &mut impl FieldSink) {
+        let request = &self.request;
+        let member = self.dispatch.as_ref().and_then(Dispatch::member);
+        match (request.authority(), member) {
+            (b"", Some(member)) => out.field(b"Host", member.endpoint.authority.as_bytes()),
+            (authority, _) => out.field(b"Host", authority),
+        }
+        for field in request.fields.end_to_end().filter(|it| self.passes_on(it)) {
+            out.field(field.name, field.value);
+        }
+        self.forwarded_fields(out);
+        out.field(b"X-Request-Id", self.id.of(request));
+    }
+
+    /// The field as a trusted proxy sent it.
+    pub(super) fn trusted(&self, name: Known) -> Option<&[u8]> {
+        self.forwarded_for
+            .as_ref()
+            .and(self.request.fields.get(name))
     }
 
     fn passes_on(&self, field: &Field<'_>) -> bool {
@@ -113,18 +115,17 @@ impl Exchange {
             | Known::XForwardedProto
             | Known::XRequestId => false,
             Known::Forwarded | Known::XRealIp | Known::ClientCert | Known::ClientCertChain => {
-                self.principal.is_some()
+                self.forwarded_for.is_some()
             }
             Known::IfModifiedSince | Known::IfNoneMatch => {
-                self.validating.is_none() && !self.is_errand
+                self.validating.is_none() && !self.is_background_fetch
             }
-            Known::IfRange | Known::Range => !self.is_errand,
-            Known::AcceptEncoding => {
-                let session = self.session.as_ref();
-                !session.is_some_and(|session| session.may_announce_endpoint(&self.request))
-            }
+            Known::IfRange | Known::Range => !self.is_background_fetch,
+            Known::AcceptEncoding => !self.may_learn_from_body(),
+            // The backend, which is spoken to in HTTP/1.1, would honour what HTTP/1.0 must ignore.
+            Known::Expect => self.request.version != Version::HTTP_10,
             Known::Other if is_forwarded(field.name) => {
-                self.principal.is_some() && !field.name.contains(&b'_')
+                self.forwarded_for.is_some() && !field.name.contains(&b'_')
             }
             _ => true,
         }
@@ -133,13 +134,7 @@ impl Exchange {
     /// A trusted proxy's word is carried on; anyone else's is replaced.
     fn forwarded_fields(&self, out: &mut impl FieldSink) {
         let (request, peer) = (&self.request, &*self.peer);
-        let trusted = |name| {
-            request
-                .fields
-                .get(name)
-                .filter(|_| self.principal.is_some())
-        };
-        if trusted(Known::XForwardedFor).is_some() {
+        if self.trusted(Known::XForwardedFor).is_some() {
             let hops = request
                 .fields
                 .list(Known::XForwardedFor)
@@ -153,20 +148,25 @@ impl Exchange {
         }
         out.field(
             b"X-Forwarded-Proto",
-            trusted(Known::XForwardedProto).unwrap_or(peer.scheme()),
+            self.trusted(Known::XForwardedProto)
+                .unwrap_or(peer.scheme()),
         );
-        if let host @ [_, ..] = trusted(Known::XForwardedHost).unwrap_or(request.authority()) {
+        if let host @ [_, ..] = self
+            .trusted(Known::XForwardedHost)
+            .unwrap_or(request.authority())
+        {
             out.field(b"X-Forwarded-Host", host);
         }
-        if let (Some(certificate), None) = (&peer.certificate, trusted(Known::ClientCert)) {
+        if let (Some(certificate), None) = (&peer.certificate, self.trusted(Known::ClientCert)) {
             out.field(b"Client-Cert", certificate.as_bytes());
         }
     }
 }
 
-pub(super) fn upgrade_to_websocket(out: &mut impl FieldSink) {
-    out.field(b"Connection", b"Upgrade");
-    out.field(b"Upgrade", b"websocket");
+/// Some recipients merge trailers into the head, where these would pass for ones that were checked
+/// (RFC 9110, section 6.5.1).
+fn is_allowed_in_trailers(field: &Field<'_>) -> bool {
+    field.known == Known::Other && !is_forwarded(field.name)
 }
 
 /// Whether a backend may take this field as a proxy's word on the client. CGI and its heirs read

@@ -2,17 +2,17 @@
 
 use std::time::Duration;
 
+use bytes::Bytes;
+use http::Version;
 use tokio::time::Instant;
 
-use super::Exchange;
-use super::edits::edited;
-use super::request::upgrade_to_websocket;
+use super::{Exchange, upgrade};
 use crate::affinity::PendingWrite;
 use crate::config::Timeouts;
-use crate::proxy::Failure;
-use crate::proxy::compression::{Coding, Compressor, is_compressible};
+use crate::proxy::filters::{BodyFilter, DIGESTS};
+use crate::proxy::{Failure, Lane};
 use crate::upstream::Dispatch;
-use crate::wire::{Field, FieldSink, Fields, Known, Reply, Response};
+use crate::wire::{FieldSink, Fields, Frame, Framing, Known, Response};
 
 /// The longest silence allowed in the body that follows `response`.
 pub fn gap_limit(timeouts: &Timeouts, response: &Response) -> Duration {
@@ -27,19 +27,24 @@ pub fn is_stream(response: &Response) -> bool {
     !response.is_sized() || response.is_upgrade() || response.is_event_stream()
 }
 
+/// Whether a backend that answers so before it has the whole request wants no more of it.
+pub fn is_refusal(response: &Response) -> bool {
+    response.status.as_u16() >= 300
+}
+
+pub struct Filtered {
+    fields: Fields,
+    body_filters: Vec<Box<dyn BodyFilter>>,
+}
+
 impl Exchange {
-    /// Takes note of a final head from the backend.
-    pub(super) async fn heard(&mut self, response: &Response) -> Result<(), Failure> {
+    /// Takes note of a backend's final head.
+    pub async fn upstream_response_filter(&mut self, response: &Response) -> Result<(), Failure> {
+        self.check_upgrade(response)?;
         if self.report.is_some() {
             self.proxy.cache.invalidate_after(&self.request, response);
         }
-        let Some(dispatch) = self
-            .dispatch
-            .as_mut()
-            .filter(|dispatch| dispatch.is_attempting())
-        else {
-            return Ok(());
-        };
+        let dispatch = self.dispatch.as_mut().ok_or(Failure::NoRoute)?;
         dispatch.answered(Instant::now());
         if let (Some(session), Some(member)) = (&mut self.session, dispatch.chosen()) {
             session.learn(&self.request, response, member).await?;
@@ -47,73 +52,68 @@ impl Exchange {
         Ok(())
     }
 
-    /// Takes note of a response head that is about to go to the client.
-    pub async fn answered(&mut self, response: &Response) -> Result<(), Failure> {
-        if response.is_upgrade() && !self.request.is_websocket() {
-            return Err(Failure::BadResponse);
-        }
-        if response.is_interim() {
-            return Ok(());
-        }
-        self.heard(response).await?;
-        self.streaming = is_stream(response);
-        if self.may_compress(response) {
-            let coding = Coding::accepted_by(&self.request);
-            self.compressor = coding
-                .and_then(|coding| Compressor::new(coding, response))
-                .map(Box::new);
-        }
+    /// Call with the final head, from wherever it comes, just before it goes to the client.
+    pub fn response_filter(&mut self, response: &Response) {
         self.outcome.status = Some(response.status.as_u16());
-        Ok(())
+        self.is_streaming = is_stream(response);
+        if let Some(route) = self.route().filter(|_| !self.filters.is_empty()) {
+            let mut fields = Fields::with_room();
+            self.unfiltered_response_fields(response, &mut fields);
+            let body_filters = (self.filters)
+                .filter_map(|it| it.response_filter(route, &self.request, response, &mut fields))
+                .collect();
+            self.filtered = Some(Box::new(Filtered {
+                fields,
+                body_filters,
+            }));
+        }
     }
 
-    fn may_compress(&self, response: &Response) -> bool {
-        self.route().is_some_and(|route| route.compress) && is_compressible(response)
+    fn has_body_filters(&self) -> bool {
+        (self.filtered.as_ref()).is_some_and(|it| !it.body_filters.is_empty())
     }
 
-    pub fn is_compressing(&self) -> bool {
-        self.compressor.is_some()
+    /// HTTP/1.1 can carry trailers only in place of a length.
+    fn keeps_length(&self, response: &Response) -> bool {
+        let needs_chunks = response.may_have_trailers
+            && response.fields.has(Known::Trailer)
+            && (self.request.version, self.outcome.lane) == (Version::HTTP_11, Lane::Express);
+        !needs_chunks && !self.has_body_filters()
     }
 
-    /// Whether the body may have to pass through [`Self::inspect`] and [`Self::recode`].
-    pub fn reads_body(&self) -> bool {
-        self.is_compressing() || self.streaming
+    /// How an HTTP/1 client learns where the body ends.
+    pub fn response_framing(&self, response: &Response) -> Framing {
+        match response.body {
+            Framing::Length(_) if self.keeps_length(response) => response.body,
+            _ if self.request.version == Version::HTTP_10 => Framing::UntilClose,
+            _ => Framing::Chunked,
+        }
     }
 
-    /// Whether the client is told the length of the body ahead of it.
-    pub fn sends_sized(&self, response: &Response) -> bool {
-        response.is_sized() && !self.is_compressing()
+    /// Whether the client may send another request on this connection, once this one is read.
+    pub fn keeps_alive(&self, response: &Response) -> bool {
+        // What follows a refused upgrade may already be bytes of the other protocol.
+        self.request.keep_alive()
+            && self.upgrade.is_none()
+            && self.response_framing(response) != Framing::UntilClose
+            && self.proxy.drain.get().is_none()
+            && !self.outcome.failure.is_some_and(Failure::ends_connection)
     }
 
     /// All but `Transfer-Encoding` and whether the connection stays open.
     pub fn response_fields(&self, response: &Response, out: &mut impl FieldSink) {
-        let route = self.route().filter(|_| !response.is_interim());
-        edited(out, route.map(|route| &route.response_headers), |out| {
-            let fields = response.fields.end_to_end();
-            match &self.compressor {
-                Some(compressor) => compressed_fields(fields, compressor.coding, out),
-                None => fields.for_each(|field| out.field(field.name, field.value)),
-            }
-            if !response.status.is_informational() && !response.fields.has(Known::Date) {
-                out.date();
-            }
-            if let Some(report) = self.report.filter(|_| !response.is_interim()) {
-                report.write(out);
-            }
-        });
-        if let Some(length) = response.length.filter(|_| !self.is_compressing()) {
+        match &self.filtered {
+            Some(filtered) => filtered.fields.write(out),
+            None => self.unfiltered_response_fields(response, out),
+        }
+        if let Some(length) = response.length.filter(|_| self.keeps_length(response)) {
             out.content_length(length);
         }
-        if response.is_interim() {
+        if response.is_interim() || self.outcome.failure.is_some() {
             return;
         }
         if response.is_upgrade() {
-            upgrade_to_websocket(out);
-        }
-        let covers_coding =
-            |name: &[u8]| name == b"*" || name.eq_ignore_ascii_case(b"accept-encoding");
-        if self.may_compress(response) && !response.fields.named_list("vary").any(covers_coding) {
-            out.field(b"Vary", b"Accept-Encoding");
+            upgrade::write_fields(self.agreed_protocol(response).unwrap_or_default(), out);
         }
         let member = self.dispatch.as_ref().and_then(Dispatch::chosen);
         if let (Some(session), Some(member)) = (&self.session, member) {
@@ -121,53 +121,58 @@ impl Exchange {
         }
     }
 
+    fn unfiltered_response_fields(&self, response: &Response, out: &mut impl FieldSink) {
+        for field in response.fields.end_to_end() {
+            out.field(field.name, field.value);
+        }
+        if !response.is_sized() || response.may_have_trailers {
+            (response.fields.all(Known::Trailer)).for_each(|names| out.field(b"Trailer", names));
+        }
+        if !response.status.is_informational() && !response.fields.has(Known::Date) {
+            out.date();
+        }
+        let is_served = !response.is_interim() && self.outcome.failure.is_none();
+        if let Some(report) = self.report.filter(|_| is_served) {
+            report.write(out);
+        }
+    }
+
+    /// Whether the response's body may hold a session id, so that each piece must be shown to
+    /// [`Self::learn_from_body`].
+    pub fn may_learn_from_body(&self) -> bool {
+        let session = self.session.as_ref();
+        session.is_some_and(|session| session.may_announce_endpoint(&self.request))
+    }
+
+    /// Whether the body must come through this process, and cannot stay in the kernel.
+    pub fn reads_response_body(&self) -> bool {
+        self.has_body_filters() || (self.is_streaming && !self.is_tunnel())
+    }
+
     /// Looks at a piece of the response's body, which must then wait for any write this returns.
-    pub fn inspect(&mut self, piece: &[u8]) -> Option<PendingWrite> {
-        self.session
-            .as_mut()?
-            .scan(piece, self.dispatch.as_ref()?.chosen()?)
+    pub fn learn_from_body(&mut self, piece: &[u8]) -> Option<PendingWrite> {
+        let session = self.session.as_mut()?;
+        session.scan(piece, self.dispatch.as_ref()?.chosen()?)
     }
 
-    /// What to send in place of this piece of the body; `None` for the piece as it is.
-    pub fn recode(&mut self, piece: &[u8], last: bool) -> Result<Option<Vec<u8>>, Failure> {
-        let recoded = self
-            .compressor
-            .as_mut()
-            .map(|compressor| compressor.push(piece, last));
-        recoded.transpose().map_err(|_| Failure::Exhausted)
-    }
-
-    /// Makes a reply of our own the response, with the route's edits.
-    pub(super) fn reply(&mut self, mut reply: Reply) -> Reply {
-        self.outcome.status = Some(reply.status.as_u16());
-        let edits = self.route().map(|route| &route.response_headers);
-        if edits.is_none_or(|edits| edits.set.is_empty() && edits.remove.is_empty()) {
-            return reply;
+    pub fn response_body_filter(&mut self, frame: &mut Frame<'_>) -> Result<(), Failure> {
+        for filter in self.filtered.iter_mut().flat_map(|it| &mut it.body_filters) {
+            frame.data = Bytes::from(filter.response_body_filter(&frame.data, frame.last)?).into();
         }
-        let mut fields = Fields::default();
-        edited(&mut fields, edits, |out| {
-            reply
-                .fields
-                .iter()
-                .for_each(|field| out.field(field.name, field.value));
-        });
-        reply.fields = fields;
-        reply
+        if let Some(trailers) = &mut frame.trailers {
+            self.response_trailer_filter(trailers);
+        }
+        self.outcome.body_bytes += frame.length() as u64;
+        Ok(())
     }
-}
 
-/// What described the exact bytes no longer holds.
-fn compressed_fields<'a>(
-    fields: impl Iterator<Item = Field<'a>>,
-    coding: Coding,
-    out: &mut impl FieldSink,
-) {
-    for Field { name, value, .. } in fields {
-        match &*name.to_ascii_lowercase() {
-            b"accept-ranges" | b"content-digest" | b"content-md5" | b"repr-digest" => {}
-            b"etag" if !value.starts_with(b"W/") => out.field(name, &[b"W/", value].concat()),
-            _ => out.field(name, value),
+    fn response_trailer_filter(&self, trailers: &mut Fields) {
+        trailers.retain(|field| !field.known.is_hop_by_hop());
+        if self.has_body_filters() {
+            DIGESTS.iter().for_each(|name| trailers.remove(name));
+        }
+        if let Some(route) = self.route() {
+            (self.filters).for_each(|filter| filter.response_trailer_filter(route, trailers));
         }
     }
-    out.field(b"Content-Encoding", coding.name());
 }

@@ -140,6 +140,10 @@ pub enum Outcome {
         status: u16,
         location: String,
     },
+    /// An answer of Cirque's own that is no failure.
+    Respond {
+        status: u16,
+    },
     Redis {
         key: String,
     },

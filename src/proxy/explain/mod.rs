@@ -4,11 +4,10 @@
 //! to. This module puts its decisions into words.
 
 mod findings;
-mod lane;
+mod offline;
 mod pool;
+mod redactor;
 mod route;
-mod stage;
-mod veil;
 
 use std::io;
 use std::net::IpAddr;
@@ -17,10 +16,10 @@ use std::sync::Arc;
 use http::request::Parts;
 
 pub use self::findings::*;
-use self::veil::Veil;
+use self::redactor::Redactor;
 use super::client::Client;
-use super::compression::Coding;
-use super::exchange::{Exchange, Fate, Rehearsal};
+use super::exchange::{Decision, DryRun, Exchange};
+use super::filters::compression::Coding;
 use super::{Failure, Lane};
 use crate::config::{Action, Config, Route};
 use crate::wire::Request;
@@ -37,41 +36,39 @@ pub enum Head {
 }
 
 pub async fn explain(config: Config, question: Question) -> io::Result<Explanation> {
-    let proxy = stage::proxy(config).await?;
+    let proxy = offline::proxy(config).await?;
     let snapshot = proxy.current.get();
     let config = &snapshot.config;
-    let request = match stage::read(&question.head, &config.limits).await? {
+    let request = match offline::read(&question.head, &config.limits).await? {
         Ok(request) => request,
-        Err(failure) => return Ok(refused_at_the_door(failure)),
+        Err(failure) => return Ok(refused_unread(failure)),
     };
     let peer = Client {
         secure: question.over_tls,
         ..Client::new(question.peer)
     };
-    let from_trusted_proxy = snapshot.trusts(peer.ip);
+    let from_trusted_proxy = peer.is_trusted(&snapshot);
     let mut exchange = Exchange::new(proxy, snapshot.clone(), Arc::new(peer), request);
-    let lane = lane::of(&exchange, config);
-    let Rehearsal {
+    let DryRun {
         route: index,
-        fate,
+        decision,
         cache,
-        client,
-    } = exchange.rehearse().await;
+    } = exchange.dry_run().await;
 
     let (request, route) = (&exchange.request, index.map(|index| &config.routes[index]));
-    let veil = Veil::new(&snapshot);
+    let redactor = Redactor::new(&snapshot);
     let mut explanation = Explanation {
         request: Some(Asked {
             method: request.method.to_string(),
             host: text(request.authority()),
-            target: veil.url(request.target()),
-            normal_path: route::normal_path(&veil.url(request.path())),
+            target: redactor.url(request.target()),
+            normal_path: route::normal_path(&redactor.url(request.path())),
             version: format!("{:?}", request.version),
-            client,
+            client: exchange.client().address.clone(),
             from_trusted_proxy,
         }),
         route: index.map(|index| route::chosen(&config.routes, index, request)),
-        ..Explanation::new(outcome(fate, request, route, &veil), lane)
+        ..Explanation::new(outcome(decision, request, route, &redactor), lane(config))
     };
     let Some(route) = route else {
         return Ok(explanation);
@@ -94,9 +91,18 @@ pub async fn explain(config: Config, question: Question) -> io::Result<Explanati
     Ok(explanation)
 }
 
-fn refused_at_the_door(failure: Failure) -> Explanation {
+fn lane(config: &Config) -> ChosenLane {
+    let (lane, why) = match config.express {
+        true => (Lane::Express, "Cirque's own pipeline"),
+        false => (Lane::General, "`express` is off"),
+    };
+    let name = lane.label();
+    ChosenLane { name, why }
+}
+
+fn refused_unread(failure: Failure) -> Explanation {
     let lane = ChosenLane {
-        name: Lane::Door.label(),
+        name: Lane::None.label(),
         why: "the head is refused before a lane is chosen",
     };
     Explanation::new(refusal(failure), lane)
@@ -110,25 +116,33 @@ fn refusal(failure: Failure) -> Outcome {
     }
 }
 
-fn outcome(fate: Fate, request: &Request, route: Option<&Route>, veil: &Veil) -> Outcome {
-    match fate {
-        Fate::Forward { target, fields } => Outcome::Forward {
+fn outcome(
+    decision: Decision,
+    request: &Request,
+    route: Option<&Route>,
+    redactor: &Redactor,
+) -> Outcome {
+    match decision {
+        Decision::Forward { target, fields } => Outcome::Forward {
             method: request.method.to_string(),
-            target: veil.url(&target),
+            target: redactor.url(&target),
             headers: fields
                 .iter()
-                .map(|field| veil.header(&field, request, route))
+                .map(|field| redactor.header(&field, request, route))
                 .collect(),
         },
-        Fate::CacheOnly => Outcome::CacheOnly,
-        Fate::Reply(reply) => Outcome::Redirect {
-            status: reply.status.as_u16(),
-            location: veil.url(reply.fields.named("location").unwrap_or_default()),
+        Decision::CacheOnly => Outcome::CacheOnly,
+        Decision::Reply { status, fields } => match fields.named("location") {
+            Some(location) => Outcome::Redirect {
+                status,
+                location: redactor.url(location),
+            },
+            None => Outcome::Respond { status },
         },
-        Fate::ReadKey(key) => Outcome::Redis {
-            key: veil.url(&key),
+        Decision::ReadKey(key) => Outcome::Redis {
+            key: redactor.url(&key),
         },
-        Fate::Refusal(failure) => refusal(failure),
+        Decision::Refusal(failure) => refusal(failure),
     }
 }
 

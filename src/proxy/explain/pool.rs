@@ -1,7 +1,7 @@
 //! How a pool finds a request's backend.
 
 use super::{Affinity, Pool, duration};
-use crate::affinity::{Brought, Rule};
+use crate::affinity::{RequestSession, Rule};
 use crate::config::{self, Address, AffinityMode, Balance, KeySource};
 use crate::wire::Request;
 
@@ -37,48 +37,52 @@ pub fn affinity(rule: &Rule, pool: &config::Pool, request: &Request) -> Option<A
     Some(Affinity {
         mode,
         source,
-        key_found: !matches!(brought, Brought::Nothing),
+        key_found: !matches!(brought, RequestSession::Nothing),
         backend: match brought {
-            Brought::Cookie(backend) => backend.map(|backend| backend.name.clone()),
-            Brought::Nothing | Brought::Id => None,
+            RequestSession::Cookie(backend) => backend.map(|backend| backend.name.clone()),
+            RequestSession::Nothing | RequestSession::Id => None,
         },
         ttl: duration(settings.ttl),
         strict: settings.strict,
         why: consequence(&brought, settings, pool),
         is_lost: settings.strict
-            && matches!(brought, Brought::Cookie(None))
+            && matches!(brought, RequestSession::Cookie(None))
             && !pool.backends.iter().any(is_resolved),
     })
 }
 
-fn consequence(brought: &Brought, settings: &config::Affinity, pool: &config::Pool) -> String {
+fn consequence(
+    brought: &RequestSession,
+    settings: &config::Affinity,
+    pool: &config::Pool,
+) -> String {
     use AffinityMode::{Assign, Cookie, Learn, Mcp};
     let homeless = if settings.strict { "refused" } else { "moved" };
     match (brought, &settings.mode) {
-        (Brought::Nothing, Cookie { .. }) => {
+        (RequestSession::Nothing, Cookie { .. }) => {
             "no cookie of Cirque's: balanced, and given one".into()
         }
-        (Brought::Nothing, Learn(_) | Mcp) => {
+        (RequestSession::Nothing, Learn(_) | Mcp) => {
             "no id: balanced, and an id that the backend issues is pinned".into()
         }
-        (Brought::Nothing, Assign(_)) => "no key: balanced, and not pinned".into(),
-        (Brought::Id, Assign(_)) => {
+        (RequestSession::Nothing, Assign(_)) => "no key: balanced, and not pinned".into(),
+        (RequestSession::Id, Assign(_)) => {
             "it has a key: goes to its pin in the store, or is balanced and pinned".into()
         }
-        (Brought::Id, Mcp) if settings.strict => {
+        (RequestSession::Id, Mcp) if settings.strict => {
             "it has an id: goes to its pin in the store, or gets 404 if there is none".into()
         }
-        (Brought::Id, _) => {
+        (RequestSession::Id, _) => {
             "it has an id: goes to its pin in the store, or is balanced if there is none".into()
         }
-        (Brought::Cookie(Some(backend)), _) if !is_resolved(backend) => {
+        (RequestSession::Cookie(Some(backend)), _) if !is_resolved(backend) => {
             let name = &backend.name;
             format!("its cookie stands for {name}; it is {homeless} if that cannot serve")
         }
-        (Brought::Cookie(_), _) if pool.backends.iter().any(is_resolved) => {
+        (RequestSession::Cookie(_), _) if pool.backends.iter().any(is_resolved) => {
             format!("its cookie may stand for an address of a host name; if not, it is {homeless}")
         }
-        (Brought::Cookie(_), _) => {
+        (RequestSession::Cookie(_), _) => {
             format!("its cookie stands for no backend of this pool: it is {homeless}")
         }
     }

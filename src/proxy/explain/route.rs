@@ -6,7 +6,7 @@ use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 
 use super::{Beaten, Cache, ChosenRoute, Edits, Match, RateLimit, duration};
 use crate::config::{self, Config, HeaderEdits, HostPattern, Route, path_segments};
-use crate::http_cache::{Asker, Forward, Report};
+use crate::http_cache::{Forward, Report, Requester};
 use crate::routing::Router;
 use crate::wire::Request;
 
@@ -70,8 +70,8 @@ pub fn edits(edits: &HeaderEdits) -> Option<Edits> {
     })
 }
 
-pub fn cache(route: &Route, config: &Config, seen: Option<(Report, Asker)>) -> Cache {
-    let (consulted, why) = match seen.map(|(report, asker)| (report.forward(), asker)) {
+pub fn cache(route: &Route, config: &Config, seen: Option<(Report, Requester)>) -> Cache {
+    let (consulted, why) = match seen.map(|(report, requester)| (report.forward(), requester)) {
         None if route.cache.is_none() => (false, "the route has no `cache`"),
         None if !config.caches.response.enabled => (false, "`caches.response` is off"),
         None => (false, "the request is refused first"),
@@ -81,12 +81,12 @@ pub fn cache(route: &Route, config: &Config, seen: Option<(Report, Asker)>) -> C
             false,
             "the request has a body, `Upgrade`, `If-Match` or `If-Unmodified-Since`, or no host",
         ),
-        Some((_, Asker::Anonymous)) => (true, "any response that may be shared will do"),
-        Some((_, Asker::Recognised)) => (
+        Some((_, Requester::Anonymous)) => (true, "any response that may be shared will do"),
+        Some((_, Requester::Recognised)) => (
             true,
             "with a cookie or a session id, only a response that the origin means to last will do",
         ),
-        Some((_, Asker::Authorised)) => (
+        Some((_, Requester::Authorised)) => (
             true,
             "with credentials, only a response that the origin marks for everyone will do",
         ),

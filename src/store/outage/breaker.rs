@@ -16,11 +16,11 @@ pub struct Breaker {
     pub timeout: Duration,
     read_failures: AtomicU32,
     write_failures: AtomicU32,
-    tally: CachePadded<Tally>,
+    counters: CachePadded<Counters>,
 }
 
 #[derive(Default)]
-struct Tally {
+struct Counters {
     operations: AtomicU64,
     errors: AtomicU64,
     last_error: Mutex<Option<Error>>,
@@ -32,7 +32,7 @@ impl Breaker {
             timeout,
             read_failures: 0.into(),
             write_failures: 0.into(),
-            tally: CachePadded::default(),
+            counters: CachePadded::default(),
         }
     }
 
@@ -53,7 +53,7 @@ impl Breaker {
         if !self.allows(access) {
             return Err(Error::Down);
         }
-        self.tally.operations.fetch_add(1, Relaxed);
+        self.counters.operations.fetch_add(1, Relaxed);
         let outcome = self.in_time(operation).await;
         match &outcome {
             Ok(_) => {
@@ -61,7 +61,7 @@ impl Breaker {
                 let _ = self.failures(access).try_update(Relaxed, Relaxed, forgive);
             }
             Err(error) => {
-                self.tally.errors.fetch_add(1, Relaxed);
+                self.counters.errors.fetch_add(1, Relaxed);
                 self.failed(access, error, 1);
             }
         }
@@ -88,9 +88,14 @@ impl Breaker {
     pub fn status(&self) -> Status {
         Status {
             up: self.is_up(),
-            last_error: self.tally.last_error.lock().as_ref().map(Error::to_string),
-            remote_operations: self.tally.operations.load(Relaxed),
-            remote_errors: self.tally.errors.load(Relaxed),
+            last_error: self
+                .counters
+                .last_error
+                .lock()
+                .as_ref()
+                .map(Error::to_string),
+            remote_operations: self.counters.operations.load(Relaxed),
+            remote_errors: self.counters.errors.load(Relaxed),
             ..Status::default()
         }
     }
@@ -105,7 +110,7 @@ impl Breaker {
     }
 
     fn failed(&self, access: Access, error: &Error, weight: u32) {
-        let mut last_error = self.tally.last_error.lock();
+        let mut last_error = self.counters.last_error.lock();
         let was_up = self.is_up();
         let count = |count: u32| Some((count + weight).min(FAILURES_TO_OPEN));
         let _ = self.failures(access).try_update(Relaxed, Relaxed, count);

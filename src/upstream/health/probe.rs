@@ -1,24 +1,23 @@
 //! One question to a backend: does it accept a connection, or answer a request as it should?
 
+use std::borrow::Cow;
 use std::future::poll_fn;
 use std::io;
 use std::sync::Arc;
+use std::task::{Poll, ready};
 
 use crossbeam_utils::atomic::AtomicCell;
 use http::{Method, StatusCode};
-use tokio::io::AsyncWriteExt;
 use tokio::time::{Instant, timeout};
 
-use crate::config::{self, HttpCheck, Protocol};
+use crate::config::{self, HttpCheck};
 use crate::telemetry::CacheMeter;
-use crate::upstream::connections::IdleConnections;
-use crate::upstream::{Channel, Connection, DialError, Endpoint};
-use crate::wire::{Decoder, Framing, Link, Response};
+use crate::upstream::client::{self, Attempts, Connection, ConnectionPool, Progress, RequestHead};
+use crate::upstream::{DialError, Endpoint};
+use crate::wire::{FieldSink, Framing, Response};
 
 /// How much of a body is searched for `body_contains`. The rest is read and dropped.
 const MAX_SEARCHED: usize = 64 * 1024;
-
-const AGENT: &str = "cirque-health";
 
 #[derive(Debug, thiserror::Error)]
 pub enum ProbeError {
@@ -49,7 +48,7 @@ pub struct Probe {
     pub endpoint: Endpoint,
     pub check: config::Health,
     pub connections: AtomicCell<config::Connections>,
-    pub idle: IdleConnections,
+    pub idle: ConnectionPool,
 }
 
 impl Probe {
@@ -58,23 +57,16 @@ impl Probe {
             endpoint,
             check: pool.health.clone(),
             connections: AtomicCell::new(pool.connections),
-            idle: IdleConnections::new(meter),
+            idle: ConnectionPool::new(meter),
         }
     }
 
     pub async fn run(&self) -> Result<(), ProbeError> {
         let probing = async {
-            let Some(http) = &self.check.http else {
-                return self.connect().await.map(drop);
-            };
-            let body = match self.endpoint.protocol {
-                Protocol::Http1 => self.request(http).await?,
-                Protocol::Http2 => self.request_over_http2(http).await?,
-            };
-            let expected = http.body_contains.as_deref().unwrap_or_default();
-            memchr::memmem::find(&body, expected.as_bytes())
-                .map(drop)
-                .ok_or(ProbeError::Body)
+            match &self.check.http {
+                Some(http) => self.request(http).await,
+                None => Ok(self.endpoint.connect().await.map(drop)?),
+            }
         };
         let outcome = timeout(self.check.timeout, Box::pin(probing)).await;
         if outcome.is_err() {
@@ -83,126 +75,94 @@ impl Probe {
         outcome.unwrap_or(Err(ProbeError::TimedOut))
     }
 
-    async fn connect(&self) -> Result<Connection, ProbeError> {
-        Ok(Connection::new(
-            self.endpoint.dial(self.check.timeout).await?,
-        ))
-    }
-
-    fn host<'a>(&'a self, http: &'a HttpCheck) -> &'a str {
-        http.host.as_ref().unwrap_or(&self.endpoint.authority)
-    }
-
-    async fn request(&self, http: &HttpCheck) -> Result<Vec<u8>, ProbeError> {
-        if let Some(idle) = self
-            .idle
-            .take(&self.endpoint, &self.connections.load(), Instant::now())
-        {
-            match self.request_on(idle, http).await {
-                // The backend may have closed it just now, which is no fault.
-                Err(ProbeError::Broken(_)) => {}
-                outcome => return outcome,
-            }
-        }
-        self.request_on(self.connect().await?, http).await
-    }
-
-    async fn request_on(
-        &self,
-        mut to: Connection,
-        http: &HttpCheck,
-    ) -> Result<Vec<u8>, ProbeError> {
-        let (host, path) = (self.host(http), &http.path);
-        let head = format!("GET {path} HTTP/1.1\r\nHost: {host}\r\nUser-Agent: {AGENT}\r\n\r\n");
-        to.link.write_all(head.as_bytes()).await?;
-        let response = read_head(&mut to.link).await?;
-        check_status(http, response.status)?;
-        let body = read_body(&mut to.link, response.body).await?;
-        if response.keep_alive() {
-            self.idle.put(to, &self.connections.load(), Instant::now());
-        }
-        Ok(body)
-    }
-
-    async fn request_over_http2(&self, http: &HttpCheck) -> Result<Vec<u8>, ProbeError> {
-        let (settings, limit) = (self.connections.load(), self.check.timeout);
-        loop {
-            let channel = self.idle.channel(&self.endpoint, &settings, limit).await?;
-            let outcome = self.request_on_channel(&channel, http).await;
-            let broken = matches!(outcome, Err(ProbeError::Broken(_)));
-            if broken {
-                channel.retire();
-            }
-            // The backend may have closed a reused one just now, which is no fault.
-            if !(broken && channel.reused) {
-                return outcome;
-            }
-        }
-    }
-
-    async fn request_on_channel(
-        &self,
-        channel: &Channel,
-        http: &HttpCheck,
-    ) -> Result<Vec<u8>, ProbeError> {
-        let (scheme, host) = (self.endpoint.scheme(), self.host(http));
-        let request = http::Request::get(format!("{scheme}://{host}{}", http.path));
-        let request = request.header("user-agent", AGENT).body(());
-        let request = request.map_err(io::Error::other)?;
-        let asking = async {
-            let (response, _) = channel
-                .sender
-                .clone()
-                .ready()
-                .await?
-                .send_request(request, true)?;
-            let (head, mut stream) = response.await?.into_parts();
-            let mut body = Vec::new();
-            while let Some(data) = stream.data().await.transpose()? {
-                keep_start(&mut body, &data);
-                stream.flow_control().release_capacity(data.len())?;
-            }
-            Ok::<_, h2::Error>((head.status, body))
+    async fn request(&self, check: &HttpCheck) -> Result<(), ProbeError> {
+        let mut request = ProbeRequest {
+            probe: self,
+            check,
+            after_stale: false,
         };
-        let (status, body) = asking.await.map_err(io::Error::other)?;
-        check_status(http, status).map(|()| body)
+        let (Response { status, .. }, mut connection) = client::send(&mut request).await?;
+        if !(check.status.iter()).any(|range| range.contains(&status.as_u16())) {
+            return Err(ProbeError::Status(status));
+        }
+        let body = read_start_of_body(&mut connection).await?;
+        self.idle.put(connection, &self.connections.load());
+        let expected = check.body_contains.as_deref().unwrap_or_default();
+        let found = memchr::memmem::find(&body, expected.as_bytes());
+        found.map(drop).ok_or(ProbeError::Body)
     }
 }
 
-fn check_status(http: &HttpCheck, status: StatusCode) -> Result<(), ProbeError> {
-    let passes = http
-        .status
-        .iter()
-        .any(|range| range.contains(&status.as_u16()));
-    passes.then_some(()).ok_or(ProbeError::Status(status))
+struct ProbeRequest<'a> {
+    probe: &'a Probe,
+    check: &'a HttpCheck,
+    after_stale: bool,
 }
 
-fn keep_start(body: &mut Vec<u8>, data: &[u8]) {
-    body.extend_from_slice(&data[..data.len().min(MAX_SEARCHED - body.len())]);
-}
+impl RequestHead for ProbeRequest<'_> {
+    fn method(&self) -> &Method {
+        &Method::GET
+    }
 
-async fn read_head(link: &mut Link) -> io::Result<Response> {
-    loop {
-        let (response, length) = poll_fn(|cx| link.poll_response(cx, &Method::GET)).await?;
-        link.consume(length);
-        if !response.is_interim() {
-            return Ok(response);
-        }
+    fn target(&self) -> Cow<'_, [u8]> {
+        self.check.path.as_bytes().into()
+    }
+
+    fn write_fields(&self, out: &mut impl FieldSink) {
+        let host = self.check.host.as_ref();
+        out.field(
+            b"Host",
+            host.unwrap_or(&self.probe.endpoint.authority).as_bytes(),
+        );
+        out.field(b"User-Agent", b"cirque-health");
+    }
+
+    fn body(&self) -> Framing {
+        Framing::EMPTY
     }
 }
 
-async fn read_body(link: &mut Link, framing: Framing) -> io::Result<Vec<u8>> {
-    let (mut decoder, mut body) = (Decoder::new(framing), Vec::new());
-    loop {
-        let used = decoder.decode(link.unread(), |data| keep_start(&mut body, data))?;
-        link.consume(used);
-        if decoder.is_done() {
-            return Ok(body);
-        }
-        match (poll_fn(|cx| link.poll_fill(cx)).await?, framing) {
-            (0, Framing::UntilClose) => return Ok(body),
-            (0, _) => return Err(io::ErrorKind::UnexpectedEof.into()),
-            _ => {}
-        }
+impl Attempts for ProbeRequest<'_> {
+    type Error = ProbeError;
+
+    async fn connect(&mut self) -> Result<Connection, ProbeError> {
+        let Probe { endpoint, idle, .. } = self.probe;
+        let (settings, limit) = (self.probe.connections.load(), self.probe.check.timeout);
+        let connecting = idle.get(endpoint, &settings, limit, Instant::now(), self.after_stale);
+        Ok(connecting.await?)
     }
+
+    async fn send(&mut self, connection: &mut Connection) -> Result<Response, ProbeError> {
+        connection.send_request(self)?;
+        poll_fn(|cx| {
+            loop {
+                // If the write fails, the read says why.
+                let _ = connection.stream().poll_flush(cx);
+                let response = ready!(connection.poll_response(cx, &Method::GET))?;
+                if !response.is_interim() {
+                    return Poll::Ready(Ok(response));
+                }
+            }
+        })
+        .await
+    }
+
+    fn retry(&mut self, error: ProbeError, progress: Option<Progress>) -> Result<(), ProbeError> {
+        self.after_stale = progress.is_some_and(|progress| progress.on_reused_connection);
+        self.after_stale.then_some(()).ok_or(error)
+    }
+}
+
+async fn read_start_of_body(connection: &mut Connection) -> io::Result<Vec<u8>> {
+    let mut body = Vec::new();
+    poll_fn(|cx| {
+        loop {
+            let frame = ready!(connection.stream().poll_frame(cx, false))?;
+            body.extend(frame.data.iter().take(MAX_SEARCHED - body.len()));
+            if frame.last {
+                return Poll::Ready(Ok(std::mem::take(&mut body)));
+            }
+        }
+    })
+    .await
 }

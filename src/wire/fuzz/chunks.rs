@@ -2,7 +2,7 @@
 
 use super::reading::is_text;
 use crate::fuzz::piece_size;
-use crate::wire::{Decoder, Framing, LAST_CHUNK, Malformed, write_chunk};
+use crate::wire::{Decoder, Fields, Frame, Framing, Malformed};
 
 /// The data, and the length of the body if it has ended.
 type Decoded = (Vec<u8>, Result<Option<usize>, Malformed>);
@@ -16,11 +16,16 @@ pub fn chunks(input: &[u8]) {
     let whole = end.ok().flatten().map(|length| (data, length));
     assert_eq!(whole, read(input));
 
-    let mut encoded = Vec::new();
-    for piece in input.chunks(size) {
-        write_chunk(&mut encoded, piece);
+    let (mut framing, mut body) = (Framing::Chunked, Vec::new());
+    let end = Frame {
+        trailers: trailers_in(input).map(Box::new),
+        ..Frame::end()
+    };
+    let pieces = input.chunks(size).map(|piece| Frame::new(piece, false));
+    for frame in pieces.chain([end]) {
+        assert_eq!(framing.encode(&frame, &mut body), Ok(()));
     }
-    let body = [&encoded, LAST_CHUNK].concat();
+    assert_eq!(written(trailers_in(&body)), written(trailers_in(input)));
     let followed = [&body, input].concat();
     let expected = (input.to_vec(), Ok(Some(body.len())));
     assert_eq!(decode(Framing::Chunked, &followed, size), expected);
@@ -28,6 +33,18 @@ pub fn chunks(input: &[u8]) {
     let half = input.len() / 2;
     let expected = (input[..half].to_vec(), Ok(Some(half)));
     assert_eq!(decode(Framing::Length(half as u64), input, size), expected);
+}
+
+fn trailers_in(body: &[u8]) -> Option<Fields> {
+    let mut decoder = Decoder::new(Framing::Chunked);
+    decoder.decode(body, |_| {}).ok()?;
+    decoder.take_trailers()
+}
+
+fn written(trailers: Option<Fields>) -> Vec<u8> {
+    let mut out = Vec::new();
+    trailers.inspect(|fields| fields.write(&mut out));
+    out
 }
 
 fn decode(framing: Framing, input: &[u8], size: usize) -> Decoded {

@@ -66,7 +66,9 @@ fn is_ordinary_request(head: &Head<'_>) -> bool {
         return false;
     };
     is_token(method)
-        && only(target, b"-._~!$&'()*+,;=:@/?%")
+        && target
+            .iter()
+            .all(|b| matches!(b, b'!' | b'"' | b'$'..=b'~' | 0x80..))
         && only(host, b"-.:")
         && head.fields.len() <= MAX_FIELDS
         && request_framing(head).is_some()

@@ -25,7 +25,12 @@ async fn a_key_is_found_in_a_header_a_cookie_or_the_query(lane: Lane) {
         let pin = cirque.about(http::Method::GET, "ada").await;
         assert_eq!(pin.json()["backend"], first.origin());
         assert_eq!(
-            client.turns(3).await.chars().collect::<HashSet<_>>().len(),
+            client
+                .origins(3)
+                .await
+                .chars()
+                .collect::<HashSet<_>>()
+                .len(),
             3
         );
     }

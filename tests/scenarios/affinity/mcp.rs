@@ -72,7 +72,7 @@ async fn requests_with_no_session_are_balanced(lane: Lane) {
     let apps = apps::<3>();
     let cirque = Cirque::start(Config::of(lane, &apps).affinity(MCP)).await;
 
-    cirque.client().turns(6).await;
+    cirque.client().origins(6).await;
 
     assert!(apps.iter().all(|app| app.requests().len() == 2));
 }

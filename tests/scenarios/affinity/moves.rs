@@ -19,7 +19,7 @@ async fn none_of_100_sessions_moves_when_a_reload_adds_a_backend(lane: Lane) {
         cirque.until_state(&a, "up").await;
 
         assert_eq!(misrouted(&cirque, &sessions).await, 0, "{mode}");
-        assert!(cirque.client().turns(3).await.contains('a'));
+        assert!(cirque.client().origins(3).await.contains('a'));
     }
 }
 

@@ -87,7 +87,7 @@ async fn a_replicas_own_failures_eject_a_backend_for_that_replica_alone(lane: La
     let [first, second] = Cirque::replicas(&config).await;
     origins[0].handle(async |request| respond(200, "").filter(|_| request.is_probe()));
 
-    first.client().turns(2).await;
+    first.client().origins(2).await;
     origins[0].more_probes(3).await;
 
     assert_eq!(first.backend(&origins[0]).await["state"], "ejected");

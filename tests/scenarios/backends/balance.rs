@@ -16,7 +16,7 @@ async fn round_robin_interleaves_weights(lane: Lane) {
     ];
     let cirque = Cirque::start(Config::of(lane, backends)).await;
 
-    let turns = cirque.client().turns(24).await;
+    let turns = cirque.client().origins(24).await;
 
     for start in 0..=18 {
         let lap = &turns[start..start + 6];
@@ -31,7 +31,7 @@ async fn random_follows_weights_in_no_order(lane: Lane) {
     let config = Config::of(lane, [a.with("weight: 3"), b.with("weight: 1")]);
     let cirque = Cirque::start(config.with("balance: random")).await;
 
-    let turns = cirque.client().turns(500).await;
+    let turns = cirque.client().origins(500).await;
 
     assert!((60..=190).contains(&share(&turns, "b")), "{turns}");
     assert!(turns.contains("bb"), "{turns}");
@@ -45,7 +45,7 @@ async fn least_requests_avoids_a_busy_backend(lane: Lane) {
     let _stream = cirque.get("/events").stream().await;
     cirque.reload(config.backends([&a, &b])).await;
 
-    let turns = cirque.client().turns(40).await;
+    let turns = cirque.client().origins(40).await;
 
     assert!(share(&turns, "a") <= 5, "{turns}");
 }
@@ -61,9 +61,9 @@ async fn peak_ewma_avoids_a_slow_backend(lane: Lane) {
     let cirque = Cirque::start(config).await;
     let client = cirque.client();
 
-    eventually(async || client.turns(1).await == slow.name).await;
+    eventually(async || client.origins(1).await == slow.name).await;
 
-    eventually(async || share(&client.turns(30).await, fast.name) == 30).await;
+    eventually(async || share(&client.origins(30).await, fast.name) == 30).await;
 }
 
 /// The origin that each of 60 keys leads to. `ask` puts a key into a request.

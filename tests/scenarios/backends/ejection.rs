@@ -12,9 +12,9 @@ async fn failures_in_a_row_eject_a_backend_and_a_reload_does_not_bring_it_back(l
     let config = Config::of(lane, [&a, &b]).with("eject: {after: 3, for: 1h}");
     let cirque = Cirque::start(&config).await;
 
-    assert_eq!(cirque.client().turns(10).await, "a".repeat(10));
+    assert_eq!(cirque.client().origins(10).await, "a".repeat(10));
     cirque.reload(config).await;
-    assert_eq!(cirque.client().turns(10).await, "a".repeat(10));
+    assert_eq!(cirque.client().origins(10).await, "a".repeat(10));
 
     assert_eq!(b.requests().len(), 3);
     assert_eq!(cirque.backend(&b).await["state"], "ejected");
@@ -30,12 +30,12 @@ async fn an_ejected_backend_returns_when_its_time_is_up(lane: Lane) {
     let client = cirque.client();
 
     b.kill();
-    assert_eq!(client.turns(2).await, "aa");
+    assert_eq!(client.origins(2).await, "aa");
     b.restart();
 
     cirque.stderr.line("is no longer ejected").await;
     cirque.until_state(&b, "up").await;
-    assert_eq!(share(&client.turns(4).await, "b"), 2);
+    assert_eq!(share(&client.origins(4).await, "b"), 2);
 }
 
 #[apply(on_both_lanes)]
@@ -70,7 +70,7 @@ async fn a_success_starts_the_count_again(lane: Lane) {
         .with("connections: {enabled: false}");
     let cirque = Cirque::start(config).await;
 
-    assert_eq!(cirque.client().turns(8).await, "babababa");
+    assert_eq!(cirque.client().origins(8).await, "babababa");
 }
 
 #[apply(on_both_lanes)]
@@ -79,7 +79,7 @@ async fn error_statuses_eject_nobody(lane: Lane) {
     b.handle(async |_| respond(500, ""));
     let cirque = Cirque::start(Config::of(lane, [&a, &b]).with("eject: {after: 1}")).await;
 
-    assert_eq!(share(&cirque.client().turns(10).await, "b"), 5);
+    assert_eq!(share(&cirque.client().origins(10).await, "b"), 5);
 }
 
 #[apply(on_both_lanes)]
@@ -103,7 +103,7 @@ async fn after_0_turns_ejection_off(lane: Lane) {
     b.handle(async |_| None);
     let cirque = Cirque::start(Config::of(lane, [&a, &b]).with("eject: {after: 0}")).await;
 
-    cirque.client().turns(20).await;
+    cirque.client().origins(20).await;
 
     assert!(b.requests().len() >= 10);
     assert_eq!(cirque.backend(&b).await["state"], "up");

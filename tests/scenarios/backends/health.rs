@@ -18,7 +18,7 @@ async fn a_tcp_check_takes_a_backend_out_and_brings_it_back(lane: Lane) {
 
     b.kill();
     cirque.until_state(&b, "down").await;
-    assert_eq!(client.turns(4).await, "aaaa");
+    assert_eq!(client.origins(4).await, "aaaa");
     assert_eq!(cirque.metric("cirque_retries_total", &[]).await, 0);
     assert_eq!(cirque.metric("cirque_backend_up", &["b"]).await, 0);
     cirque
@@ -28,7 +28,7 @@ async fn a_tcp_check_takes_a_backend_out_and_brings_it_back(lane: Lane) {
 
     b.restart();
     cirque.until_state(&b, "up").await;
-    assert_eq!(share(&client.turns(4).await, "b"), 2);
+    assert_eq!(share(&client.origins(4).await, "b"), 2);
     assert_eq!(b.probes().len(), 0);
 }
 
@@ -106,7 +106,7 @@ async fn a_backend_that_is_dead_at_start_is_never_tried(lane: Lane) {
     let (alive, dead) = (Origin::start("a"), Origin::dead("b"));
     let cirque = Cirque::start(Config::of(lane, [&alive, &dead]).with("retries: 0")).await;
 
-    assert_eq!(cirque.client().turns(4).await, "aaaa");
+    assert_eq!(cirque.client().origins(4).await, "aaaa");
 }
 
 #[apply(on_both_lanes)]

@@ -52,7 +52,7 @@ async fn a_full_backend_is_passed_over_for_one_with_room(lane: Lane) {
     let cirque = Cirque::start(Config::of(lane, &origins).with(ONE_AT_A_TIME)).await;
 
     let stream = cirque.get("/events").stream().await;
-    let turns = cirque.client().turns(6).await;
+    let turns = cirque.client().origins(6).await;
 
     assert!(!turns.contains(&stream.head.origin()), "{turns}");
 }

@@ -9,7 +9,7 @@ async fn a_backend_drained_in_the_file_gets_no_new_work(lane: Lane) {
     let config = Config::of(lane, [a.with("drain: true"), b.to_string()]);
     let cirque = Cirque::start(config).await;
 
-    assert_eq!(cirque.client().turns(4).await, "bbbb");
+    assert_eq!(cirque.client().origins(4).await, "bbbb");
     assert_eq!(cirque.backend(&a).await["state"], "draining");
 }
 
@@ -25,12 +25,12 @@ async fn an_order_spares_work_under_way_and_holds_across_reloads(lane: Lane) {
         cirque.order(&a, order).await;
         cirque.reload(Config::of(lane, [&a, &b])).await;
 
-        assert_eq!(client.turns(4).await, "bbbb");
+        assert_eq!(client.origins(4).await, "bbbb");
         assert_eq!(cirque.backend(&a).await["state"], state);
         a.release();
         assert_eq!(held.await.origin(), "a");
         cirque.order(&a, "enable").await;
-        assert_eq!(share(&client.turns(4).await, "a"), 2);
+        assert_eq!(share(&client.origins(4).await, "a"), 2);
     }
 }
 
@@ -40,15 +40,15 @@ async fn a_backup_serves_only_while_no_other_is_alive(lane: Lane) {
     let config = Config::of(lane, [a.to_string(), b.with("backup: true")]);
     let cirque = Cirque::start(config.with(PROBED_OFTEN)).await;
     let client = cirque.client();
-    assert_eq!(client.turns(4).await, "aaaa");
+    assert_eq!(client.origins(4).await, "aaaa");
 
     a.set_healthy(false);
     cirque.until_state(&a, "down").await;
-    assert_eq!(client.turns(4).await, "bbbb");
+    assert_eq!(client.origins(4).await, "bbbb");
 
     a.set_healthy(true);
     cirque.until_state(&a, "up").await;
-    assert_eq!(client.turns(4).await, "aaaa");
+    assert_eq!(client.origins(4).await, "aaaa");
 }
 
 #[apply(on_both_lanes)]
@@ -57,14 +57,14 @@ async fn slow_start_gives_a_recovered_backend_a_trickle_at_first(lane: Lane) {
     let config = Config::of(lane, [&a, &b]).with(PROBED_OFTEN);
     let cirque = Cirque::start(config.with("slow_start: 1h")).await;
     let client = cirque.client();
-    assert_eq!(share(&client.turns(10).await, "b"), 5);
+    assert_eq!(share(&client.origins(10).await, "b"), 5);
 
     b.set_healthy(false);
     cirque.until_state(&b, "down").await;
     b.set_healthy(true);
     cirque.until_state(&b, "up").await;
 
-    let turns = client.turns(300).await;
+    let turns = client.origins(300).await;
     assert!((1..75).contains(&share(&turns, "b")), "{turns}");
 }
 
@@ -77,7 +77,7 @@ async fn slow_start_ends_at_the_full_weight(lane: Lane) {
 
     cirque.reload(config.backends([&a, &b])).await;
 
-    eventually(async || share(&client.turns(40).await, "b") == 20).await;
+    eventually(async || share(&client.origins(40).await, "b") == 20).await;
 }
 
 #[apply(on_both_lanes)]
@@ -88,5 +88,5 @@ async fn slow_start_holds_nothing_back_from_the_only_backend(lane: Lane) {
     cirque.order(&origin, "disable").await;
     cirque.order(&origin, "enable").await;
 
-    assert_eq!(cirque.client().turns(8).await, "aaaaaaaa");
+    assert_eq!(cirque.client().origins(8).await, "aaaaaaaa");
 }

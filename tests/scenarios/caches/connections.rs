@@ -11,7 +11,7 @@ async fn one_connection_carries_request_after_request(lane: Lane) {
     let origin = Origin::start("a");
     let cirque = Cirque::start(Config::of(lane, [&origin])).await;
 
-    cirque.client().turns(10).await;
+    cirque.client().origins(10).await;
 
     assert_eq!(origin.connections_used(), 1);
     eventually(async || cirque.cache("connection").await.size == 1).await;
@@ -40,7 +40,7 @@ async fn switched_off_it_keeps_nothing(lane: Lane) {
     let config = Config::of(lane, [&origin]).with("connections: {enabled: false}");
     let cirque = Cirque::start(config).await;
 
-    cirque.client().turns(5).await;
+    cirque.client().origins(5).await;
 
     assert_eq!(origin.connections_used(), 5);
     eventually(async || origin.connections_open() == 0).await;
@@ -85,7 +85,7 @@ async fn a_busy_connection_is_replaced_after_max_lifetime(lane: Lane) {
     let client = cirque.client();
 
     let began = Instant::now();
-    eventually(async || client.turns(1).await == "a" && origin.connections_used() == 3).await;
+    eventually(async || client.origins(1).await == "a" && origin.connections_used() == 3).await;
 
     assert!(began.elapsed() >= Duration::from_millis(200));
 }

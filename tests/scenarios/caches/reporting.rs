@@ -58,7 +58,7 @@ async fn their_settings_are_logged_at_start_and_their_lookups_are_not() {
         .top("caches: {health: {ttl: 9s}, stats: {enabled: false}}");
     let cirque = Cirque::start(config).await;
 
-    cirque.client().turns(2).await;
+    cirque.client().origins(2).await;
     cirque.signal(SIGTERM);
     cirque.exit().await;
 

@@ -30,9 +30,9 @@ async fn a_change_of_health_or_orders_drops_the_table_at_once(lane: Lane) {
 
     c.set_healthy(false);
     cirque.until_state(&c, "down").await;
-    assert!(!client.turns(6).await.contains('c'));
+    assert!(!client.origins(6).await.contains('c'));
     cirque.order(&b, "drain").await;
-    assert_eq!(client.turns(6).await, "aaaaaa");
+    assert_eq!(client.origins(6).await, "aaaaaa");
 
     let cache = cirque.cache("routing").await;
     assert_eq!((cache.hits, cache.misses, cache.evictions), (10, 3, 2));
@@ -58,7 +58,7 @@ async fn a_flush_empties_it_until_the_next_request() {
 
     cirque.flush("routing").await;
     assert_eq!(cirque.cache("routing").await.size, 0);
-    assert_eq!(cirque.client().turns(2).await, "aa");
+    assert_eq!(cirque.client().origins(2).await, "aa");
 
     let cache = cirque.cache("routing").await;
     assert_eq!((cache.hits, cache.misses), (1, 2));
@@ -77,7 +77,7 @@ async fn switched_off_it_picks_the_same_backends(lane: Lane) {
     let config = Config::of(lane, backends).top("caches: {routing: {enabled: false}}");
     let cirque = Cirque::start(config).await;
 
-    let turns = cirque.client().turns(9).await;
+    let turns = cirque.client().origins(9).await;
 
     assert!("aab".repeat(4).contains(&turns), "{turns}");
     let cache = cirque.cache("routing").await;

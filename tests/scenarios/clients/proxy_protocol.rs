@@ -93,6 +93,24 @@ async fn the_named_client_does_not_share_the_proxys_trust(lane: Lane) {
 }
 
 #[apply(on_both_lanes)]
+async fn nor_does_a_client_that_the_proxy_leaves_unnamed(lane: Lane) {
+    let origin = Origin::start("a");
+    let cirque = Cirque::start(behind_a_proxy(lane, &origin, "")).await;
+    let claims = b"GET / HTTP/1.1\r\nHost: cirque.test\r\nX-Real-IP: 192.0.2.66\r\n\
+        X-Forwarded-For: 192.0.2.66\r\nX-Forwarded-Proto: https\r\nX-Forwarded-Host: shop.test\r\n\r\n";
+
+    for header in [b"PROXY UNKNOWN\r\n", V2_LOCAL] {
+        cirque.send([header, claims].concat()).await.reply().await;
+
+        let request = origin.last_request();
+        assert_eq!(client_seen_by(&origin), "127.0.0.1");
+        assert_ne!(request.header("x-real-ip"), Some("192.0.2.66"));
+        assert_eq!(request.header("x-forwarded-proto"), Some("http"));
+        assert_eq!(request.header("x-forwarded-host"), Some("cirque.test"));
+    }
+}
+
+#[apply(on_both_lanes)]
 async fn a_missing_or_broken_header_ends_the_connection(lane: Lane) {
     let origin = Origin::start("a");
     let cirque = Cirque::start(behind_a_proxy(lane, &origin, "")).await;

@@ -7,7 +7,7 @@ async fn each_request_has_an_id_of_its_own_at_the_backend_and_in_the_log(lane: L
     let origin = Origin::start("a");
     let cirque = Cirque::start(Config::of(lane, [&origin])).await;
 
-    cirque.client().turns(2).await;
+    cirque.client().origins(2).await;
 
     let requests = origin.requests();
     let [first, second] = [0, 1].map(|n| requests[n].header("x-request-id").unwrap());

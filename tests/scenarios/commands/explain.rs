@@ -63,15 +63,13 @@ async fn it_gives_the_reason_for_each_step() {
         .route("{pool: web, cache: {}, compress: true, rate_limit: {requests: 5, header: X-Team}}");
 
     for (arguments, words) in [
-        (&["/"][..], "express: plain HTTP/1.1"),
+        (&["/"][..], "express: Cirque's own pipeline"),
+        (&["/", "-H", "Expect: 100-continue"], "express: "),
+        (&["/", "--http1.0"], "express: "),
+        (&["/", "-H", "Content-Length: 99999"], "express: "),
         (
-            &["/", "-H", "Expect: 100-continue"],
-            "general: it has `Expect`",
-        ),
-        (&["/", "--http1.0"], "general: it is HTTP/1.0"),
-        (
-            &["/", "-H", "Content-Length: 99999"],
-            "too large to be read",
+            &["/", "-X", "OPTIONS", "-H", "Max-Forwards: 0"],
+            "answered by Cirque with ",
         ),
         (&["/", "-X", "POST"], "not consulted: only GET and HEAD"),
         (

@@ -114,7 +114,7 @@ impl Client {
     }
 
     /// Sends this many GETs, and joins the names of the origins that answered: `"abab"`.
-    pub async fn turns(&self, count: usize) -> String {
+    pub async fn origins(&self, count: usize) -> String {
         let mut names = String::new();
         for _ in 0..count {
             names += &self.get("/").await.origin();

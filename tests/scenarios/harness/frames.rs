@@ -1,5 +1,6 @@
 //! An HTTP/2 client as bare frames, which may break the rules.
 
+use std::collections::HashMap;
 use std::net::SocketAddr;
 
 use bytes::{Buf, BufMut, Bytes};
@@ -16,7 +17,10 @@ const GOAWAY: u8 = 7;
 const WINDOW_UPDATE: u8 = 8;
 const CONTINUATION: u8 = 9;
 const END_STREAM: u8 = 1;
+const ACK: u8 = 1;
 const END_HEADERS: u8 = 4;
+const INITIAL_WINDOW_SIZE: u16 = 4;
+const DEFAULT_WINDOW: u32 = 65_535;
 /// `:status: 200` and `:status: 400` in HPACK's static table.
 const STATUS_200: u8 = 0x88;
 const STATUS_400: u8 = 0x8c;
@@ -25,6 +29,10 @@ const STATUS_400: u8 = 0x8c;
 pub struct Frames {
     pub wire: Wire,
     queued: Vec<u8>,
+    /// The peer's, by their numbers, as of the last [`round_trip`](Self::round_trip).
+    pub settings: HashMap<u16, u32>,
+    /// Window updates less the data sent, for each stream and, under 0, for the connection.
+    credit: HashMap<u32, i64>,
 }
 
 #[derive(Debug, PartialEq)]
@@ -40,7 +48,12 @@ impl Frames {
     pub async fn connect(address: SocketAddr) -> Self {
         let wire = Wire::connect(address).await;
         let queued = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n".to_vec();
-        let mut frames = Self { wire, queued };
+        let mut frames = Self {
+            wire,
+            queued,
+            settings: HashMap::new(),
+            credit: HashMap::new(),
+        };
         frames.queue(SETTINGS, 0, 0, b"");
         frames
     }
@@ -58,6 +71,17 @@ impl Frames {
         self.queue(HEADERS, END_HEADERS | u8::from(last), stream, &block);
     }
 
+    /// A whole GET, whose path need not be text.
+    pub fn get(&mut self, stream: u32, path: &[u8]) {
+        let fields: [(_, &[u8]); 4] = [
+            (":method", b"GET"),
+            (":scheme", b"http"),
+            (":authority", b"cirque.test"),
+            (":path", path),
+        ];
+        self.queue(HEADERS, END_HEADERS | END_STREAM, stream, &encode(&fields));
+    }
+
     pub fn trailers(&mut self, stream: u32, fields: &[(&str, &str)]) {
         self.queue(HEADERS, END_HEADERS | END_STREAM, stream, &encode(fields));
     }
@@ -69,6 +93,9 @@ impl Frames {
     }
 
     pub fn data(&mut self, stream: u32, data: &str, last: bool) {
+        for window in [0, stream] {
+            *self.credit.entry(window).or_default() -= data.len() as i64;
+        }
         self.queue(DATA, last.into(), stream, data.as_bytes());
     }
 
@@ -79,6 +106,39 @@ impl Frames {
 
     pub fn ping(&mut self) {
         self.queue(PING, 0, 0, &[0; 8]);
+    }
+
+    /// Pings, and takes note of the settings and window updates that come before the answer.
+    pub async fn round_trip(&mut self) {
+        self.ping();
+        self.flush().await;
+        loop {
+            let (kind, flags, stream, mut payload) = self.read_frame().await;
+            match (kind, flags) {
+                (PING, ACK) => return,
+                (SETTINGS, 0) => {
+                    while payload.has_remaining() {
+                        self.settings.insert(payload.get_u16(), payload.get_u32());
+                    }
+                    self.queue(SETTINGS, ACK, 0, b"");
+                }
+                (WINDOW_UPDATE, _) => {
+                    *self.credit.entry(stream).or_default() += i64::from(payload.get_u32());
+                }
+                (HEADERS | RST_STREAM | GOAWAY, _) => panic!("frame {kind} on stream {stream}"),
+                _ => {}
+            }
+        }
+    }
+
+    /// How much may be sent on `stream`, or on the connection if it is 0.
+    pub fn window(&self, stream: u32) -> usize {
+        let advertised = self.settings.get(&INITIAL_WINDOW_SIZE);
+        let initial = advertised
+            .filter(|_| stream != 0)
+            .unwrap_or(&DEFAULT_WINDOW);
+        let credit = self.credit.get(&stream).unwrap_or(&0);
+        (i64::from(*initial) + credit).try_into().unwrap()
     }
 
     /// Lets this much more come on `stream`, or on the connection if it is 0.
@@ -94,18 +154,23 @@ impl Frames {
     pub async fn body(&mut self) -> Vec<u8> {
         let mut body = Vec::new();
         loop {
-            let mut head = self.wire.read(9).await;
-            let (length, kind, flags) = (head.get_uint(3) as usize, head.get_u8(), head.get_u8());
-            let payload = self.wire.read(length).await;
+            let (kind, flags, _, payload) = self.read_frame().await;
             if kind == DATA {
                 body.extend_from_slice(&payload);
                 if flags & END_STREAM != 0 {
                     return body;
                 }
-                self.allow(0, length);
+                self.allow(0, payload.len());
                 self.flush().await;
             }
         }
+    }
+
+    /// Its kind, flags, stream and payload.
+    async fn read_frame(&mut self) -> (u8, u8, u32, Bytes) {
+        let mut head = self.wire.read(9).await;
+        let payload = self.wire.read(head.get_uint(3) as usize).await;
+        (head.get_u8(), head.get_u8(), head.get_u32(), payload)
     }
 
     fn queue(&mut self, kind: u8, flags: u8, stream: u32, payload: &[u8]) {
@@ -124,10 +189,7 @@ impl Frames {
     pub async fn hear(&mut self) -> Heard {
         self.flush().await;
         loop {
-            let mut head = self.wire.read(9).await;
-            let (length, kind) = (head.get_uint(3), head.get_u8());
-            let stream = head.slice(1..).get_u32();
-            let payload: Bytes = self.wire.read(length as usize).await;
+            let (kind, _, stream, payload) = self.read_frame().await;
             let reason = |at| Reason::from(payload.slice(at..).get_u32());
             return match (kind, payload.first()) {
                 (HEADERS, Some(&STATUS_200)) => Heard::Ok(stream),
@@ -142,14 +204,14 @@ impl Frames {
 }
 
 /// As literals, each short enough for its length to fit in one byte.
-fn encode<'a>(fields: impl IntoIterator<Item = &'a (&'a str, &'a str)>) -> Vec<u8> {
+fn encode<'a, V: AsRef<[u8]> + 'a>(fields: impl IntoIterator<Item = &'a (&'a str, V)>) -> Vec<u8> {
     let mut block = Vec::new();
     for (name, value) in fields {
         block.put_u8(0);
-        for text in [name, value] {
+        for text in [name.as_bytes(), value.as_ref()] {
             assert!(text.len() < 127);
             block.put_u8(text.len() as u8);
-            block.put_slice(text.as_bytes());
+            block.put_slice(text);
         }
     }
     block

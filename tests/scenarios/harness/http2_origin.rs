@@ -32,12 +32,22 @@ impl Http2Origin {
     }
 
     pub fn with_max_streams(streams: u32) -> Self {
+        Self::built_by(Builder::new().max_concurrent_streams(streams))
+    }
+
+    /// Advertises the extended CONNECT of RFC 8441.
+    pub fn with_extended_connect() -> Self {
+        Self::built_by(Builder::new().enable_connect_protocol())
+    }
+
+    fn built_by(builder: &mut Builder) -> Self {
+        let builder = builder.initial_connection_window_size(1 << 30).clone();
         let (port, (sender, asked)) = (Port::reserve(), mpsc::unbounded_channel());
         let listener = port.listen(4096);
         tokio::spawn(async move {
             for connection in 0.. {
                 let (socket, _) = listener.accept().await.unwrap();
-                tokio::spawn(serve(socket, connection, streams, sender.clone()));
+                tokio::spawn(serve(socket, connection, builder.clone(), sender.clone()));
             }
         });
         let asked = Mutex::new(asked);
@@ -92,14 +102,10 @@ impl Asked {
 async fn serve(
     socket: TcpStream,
     connection: usize,
-    streams: u32,
+    builder: Builder,
     asked: mpsc::UnboundedSender<Asked>,
 ) -> Option<()> {
-    let handshake = Builder::new()
-        .max_concurrent_streams(streams)
-        .initial_connection_window_size(1 << 30)
-        .handshake(socket);
-    let mut server = handshake.await.ok()?;
+    let mut server = builder.handshake(socket).await.ok()?;
     let (leave, mut leaving) = (CancellationToken::new(), false);
     loop {
         tokio::select! {

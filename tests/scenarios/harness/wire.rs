@@ -75,6 +75,14 @@ impl Wire {
         self.unread.split_to(length).freeze()
     }
 
+    /// Whatever has come, up to `limit`; `None` once the peer has closed.
+    pub async fn read_some(&mut self, limit: usize) -> Option<Bytes> {
+        if self.unread.is_empty() && !self.fill().await {
+            return None;
+        }
+        Some(self.read(limit.min(self.unread.len())).await)
+    }
+
     /// Reads up to and including `end`.
     pub async fn read_until(&mut self, end: &str) -> String {
         loop {
@@ -89,6 +97,11 @@ impl Wire {
     pub async fn rest(&mut self) -> Bytes {
         while self.fill().await {}
         self.unread.split().freeze()
+    }
+
+    /// Sends a FIN, and leaves the other direction open.
+    pub async fn half_close(&mut self) {
+        self.socket.shutdown().await.unwrap();
     }
 
     pub fn reset(self) {
@@ -107,16 +120,11 @@ impl Wire {
 
     /// Reads a reply's head and nothing more.
     pub async fn reply_head(&mut self) -> Reply {
-        let head = self.head().await;
-        assert!(head.starts_with("HTTP/1."), "not a reply: {head:?}");
-        let mut headers = HeaderMap::new();
-        for (name, value) in head.lines().skip(1).filter_map(|l| l.split_once(':')) {
-            let name = HeaderName::try_from(name).unwrap();
-            headers.append(name, value.trim().parse().unwrap());
-        }
+        let line = self.read_until("\r\n").await;
+        assert!(line.starts_with("HTTP/1."), "not a reply: {line:?}");
         Reply {
-            status: head["HTTP/1.1 ".len()..][..3].parse().unwrap(),
-            headers,
+            status: line["HTTP/1.1 ".len()..][..3].parse().unwrap(),
+            headers: self.fields().await,
             body: Bytes::new(),
         }
     }
@@ -134,15 +142,38 @@ impl Wire {
         Reply { body, ..head }
     }
 
+    /// A chunked body, without its trailers.
     async fn chunks(&mut self) -> Bytes {
         let mut body = Vec::new();
+        while let Some(chunk) = self.chunk().await {
+            body.extend_from_slice(&chunk);
+        }
+        self.fields().await;
+        body.into()
+    }
+
+    /// `None` for the last chunk, after which the trailers are still to be read.
+    pub async fn chunk(&mut self) -> Option<Bytes> {
+        let size = usize::from_str_radix(self.read_until("\r\n").await.trim(), 16).unwrap();
+        if size == 0 {
+            return None;
+        }
+        let chunk = self.read(size).await;
+        assert_eq!(self.read(2).await, "\r\n");
+        Some(chunk)
+    }
+
+    /// Reads field lines, and the empty line that ends them.
+    pub async fn fields(&mut self) -> HeaderMap {
+        let mut fields = HeaderMap::new();
         loop {
-            let size = usize::from_str_radix(self.read_until("\r\n").await.trim(), 16).unwrap();
-            body.extend_from_slice(&self.read(size).await);
-            assert_eq!(self.read(2).await, "\r\n");
-            if size == 0 {
-                return body.into();
+            let line = self.read_until("\r\n").await;
+            if line == "\r\n" {
+                return fields;
             }
+            let (name, value) = line.split_once(':').expect("a field");
+            let name = HeaderName::try_from(name).unwrap();
+            fields.append(name, value.trim().parse().unwrap());
         }
     }
 }

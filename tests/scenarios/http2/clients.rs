@@ -270,7 +270,7 @@ async fn h2load_has_every_request_answered_with_and_without_tls(origin: Origin, 
 }
 
 #[tokio::test]
-async fn a_stream_with_no_body_takes_the_express_lane() {
+async fn a_stream_takes_the_express_lane_with_or_without_a_body() {
     let origin = Origin::start("a");
     let cirque = Cirque::start(Config::of(Lane::Express, [&origin]).h2c()).await;
     let client = cirque.h2c().await;
@@ -279,5 +279,5 @@ async fn a_stream_with_no_body_takes_the_express_lane() {
     client.put("/upload").body("some").await;
 
     assert!(cirque.stdout.line("/plain").await.contains("lane=express"));
-    assert!(cirque.stdout.line("/upload").await.contains("lane=general"));
+    assert!(cirque.stdout.line("/upload").await.contains("lane=express"));
 }

@@ -151,3 +151,17 @@ async fn a_client_that_keeps_sending_invalid_requests_is_disconnected() {
     frames.wire.rest().await;
     assert!(origin.requests().is_empty());
 }
+
+#[tokio::test]
+async fn ordinary_bad_requests_do_not_end_a_connection_that_others_share() {
+    let origin = Origin::start("a");
+    let (_cirque, mut frames) = in_front_of(&origin).await;
+
+    for stream in (1..100).step_by(2) {
+        frames.head(stream, &[(":authority", "a,b")], true);
+        assert_eq!(frames.hear().await, Heard::BadRequest(stream));
+    }
+    frames.get(101, b"/");
+
+    assert_eq!(frames.hear().await, Heard::Ok(101));
+}

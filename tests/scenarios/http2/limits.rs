@@ -162,8 +162,8 @@ async fn a_preface_or_a_first_head_that_is_never_finished_ends_at_header_timeout
 }
 
 #[apply(to_both_protocols)]
-async fn streams_beyond_a_hundred_are_refused(origin: Origin, config: Config) {
-    let cirque = Cirque::start(config).await;
+async fn streams_beyond_the_limit_are_refused(origin: Origin, config: Config) {
+    let cirque = Cirque::start(config.top("limits: {streams: 100}")).await;
     let mut frames = Frames::connect(cirque.address()).await;
 
     for stream in (1..=201).step_by(2) {

@@ -1,6 +1,7 @@
 //! HTTP/2 with clients and with backends.
 
 mod backends;
+mod capacity;
 mod clients;
 mod framing;
 mod grpc;

@@ -1,5 +1,6 @@
 //! The response cache. A response is made stale by its `Age`, so that no scenario waits for time.
 
+mod cancelling;
 mod collapsing;
 mod fleet;
 mod freshness;

@@ -112,7 +112,7 @@ async fn a_daemon_serves_once_its_launcher_returns() {
     let launcher = kv(&redis, &format!("-d -p pid -P {}", port.address.port())).spawn();
 
     assert!(launcher.exit().await.success());
-    let daemon = Kin::named_in(&launcher.path("pid"));
+    let daemon = Descendant::named_in(&launcher.path("pid"));
     launcher.stderr.line("loopback only").await;
     until_served(Client::to(port.address), "/a", "1").await;
 

@@ -16,7 +16,7 @@ use crate::tls::site;
 
 const UPGRADE: &str = "Connection: Upgrade\r\nUpgrade: websocket\r\n\r\n";
 
-async fn echoing() -> SocketAddr {
+pub async fn echoing() -> SocketAddr {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let address = listener.local_addr().unwrap();
     tokio::spawn(async move {

@@ -34,7 +34,8 @@ async fn no_request_fails_under_wrk_across_five_upgrades(lane: Lane) {
         more_requests().await;
         line.push(cirque.upgrade_again(line.last().unwrap()).await);
     }
-    eventually(async || !cirque.is_running() && !line[..4].iter().any(Kin::is_running)).await;
+    eventually(async || !cirque.is_running() && !line[..4].iter().any(Descendant::is_running))
+        .await;
     more_requests().await;
 
     kill(Pid::from_raw(wrk.id().unwrap().cast_signed()), SIGINT).unwrap();

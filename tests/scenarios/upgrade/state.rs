@@ -46,13 +46,13 @@ async fn health_verdicts_and_orders_are_handed_over(lane: Lane) {
     cirque.order(&d, "disable").await;
 
     let successor = cirque.replace().await;
-    assert_eq!(cirque.client().turns(4).await, "aaaa");
+    assert_eq!(cirque.client().origins(4).await, "aaaa");
 
     let _third = cirque.upgrade_again(&successor).await;
     successor.until_gone().await;
-    assert_eq!(cirque.client().turns(4).await, "aaaa");
+    assert_eq!(cirque.client().origins(4).await, "aaaa");
     cirque.order(&c, "enable").await;
-    assert!(cirque.client().turns(4).await.contains('c'));
+    assert!(cirque.client().origins(4).await.contains('c'));
 }
 
 #[apply(on_both_lanes)]

@@ -5,6 +5,7 @@
 use fastrand::Rng;
 
 use super::message::Octets;
+use super::stateful::Feature;
 use crate::harness::pattern;
 
 const METHODS: &str = "GET|GET|GET|HEAD|HEAD|POST|POST|PUT|DELETE|OPTIONS|PATCH|PURGE|get";
@@ -32,6 +33,9 @@ const BAD_FRAMING: &str = "Content-Length: 1\r\nTransfer-Encoding: chunked|Conte
     Transfer-Encoding: identity";
 const STATUSES: &str = "200 OK|200 OK|200 OK|200 OK|200|200 |200 Très bien|200  a\tb |201 Made|\
     204 No Content|205 Reset|206 Part|301 Moved|304 Not Modified|404 Nope|503 Busy|599|999 Odd";
+/// A 206 or a 304 that nobody asked for would have the cache fetch the whole in the background.
+const WHOLE_STATUSES: &str = "200 OK|200 OK|200 OK|200 OK|200 Très bien|201 Made|204 No Content|\
+    301 Moved|404 Nope|503 Busy";
 const ODD_STATUS_LINES: &str = "HTTP/1.1 101 Switching|HTTP/1.1 20 OK|HTTP/1.1 099 Low|\
     HTTP/1.1 2000|HTTP/2 200|HTTP/1.1  200 OK|ICY 200 OK";
 const INTERIM: &str = "100 Continue|102|103 Early Hints\r\nLink: </a>|199 Odd\r\nContent-Length: 3|\
@@ -40,7 +44,7 @@ const BAD_CHUNKS: &str = "z\r\n|1\nx\r\n|1\r\nxy\r\n|-1\r\n|10000000000000000\r\
     00000000000000001\r\nx\r\n0\r\n\r\n";
 const STRAY_BYTES: &[u8] = b"\0\t\r \"#%:\x7f\x80\xff";
 
-/// Around what the express lane takes and sends at once, and beyond `limits.body_size`.
+/// Around what the express lane holds and sends at once, and beyond `limits.body_size`.
 const LARGE: [usize; 6] = [32_768, 65_535, 65_536, 65_537, 140_000, 200_000];
 
 #[derive(Debug)]
@@ -52,12 +56,32 @@ pub struct Case {
 pub struct Turn {
     pub request: Pieces,
     pub method: &'static str,
-    /// For HTTP/2, which takes this and the method in place of `request`.
-    pub path: &'static str,
+    /// What an HTTP/2 client sends, with the method, in place of `request`.
+    pub stream: Stream,
     /// The next request is sent without waiting for this one's response.
     pub pipelines: bool,
     pub response: Pieces,
+    /// Sent in place of `response` if the request has `If-None-Match`.
+    pub not_modified: Option<Pieces>,
     pub backend_closes: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct Stream {
+    pub path: String,
+    pub fields: Vec<String>,
+    /// The last ends the stream, and may be empty. With none, the head ends it.
+    pub data: Vec<Octets>,
+}
+
+impl Stream {
+    fn without_body(path: &str) -> Self {
+        Self {
+            path: path.into(),
+            fields: Vec::new(),
+            data: Vec::new(),
+        }
+    }
 }
 
 /// Bytes, as they are split between writes.
@@ -77,9 +101,19 @@ impl Pieces {
 }
 
 impl Case {
+    /// Requests that have nothing to do with each other, and may be broken.
     pub fn new(seed: u64) -> Self {
         let mut dice = Dice(Rng::with_seed(seed));
         let turns = (0..dice.0.usize(1..=3)).map(|index| dice.turn(index));
+        Self {
+            turns: turns.collect(),
+        }
+    }
+
+    /// Valid requests, whose answers depend on what `feature` kept of the earlier ones.
+    pub fn using(feature: &Feature, seed: u64) -> Self {
+        let mut dice = Dice(Rng::with_seed(seed));
+        let turns = (0..4).map(|index| dice.turn_using(feature, seed, index));
         Self {
             turns: turns.collect(),
         }
@@ -109,15 +143,75 @@ impl Dice {
         // A request that arrives after the close resets the connection, and a large response might
         // still be on its way then.
         let body = self.body(!pipelines);
-        let (response, backend_closes) = self.response(is_head, &body);
+        let (response, backend_closes) = self.response(is_head, STATUSES, "", &body);
         Turn {
             request: self.split(&request),
             response: self.split(&response),
             method,
-            path: self.pick(PATHS),
+            stream: {
+                let path = self.pick(PATHS);
+                // On dice of its own, so that it does not change the turns that follow.
+                Self(self.0.clone()).stream(path)
+            },
+            not_modified: None,
             pipelines,
             backend_closes,
         }
+    }
+
+    fn turn_using(&mut self, feature: &Feature, seed: u64, index: usize) -> Turn {
+        let mut pick = |choices| self.pick(choices).replace("SEED", &seed.to_string());
+        let (path, fields) = (pick(feature.path), pick(feature.request_fields));
+        let response_fields = pick(feature.response_fields) + "\r\n";
+        let method = self.pick(if index == 0 { "GET" } else { feature.methods });
+        let mut stream = match method {
+            "POST" => self.stream(&path),
+            _ => Stream::without_body(&path),
+        };
+        stream.fields.extend(fields.lines().map(String::from));
+        let mut request = format!(
+            "{method} {path} HTTP/1.1\r\nHost: a.test\r\nX-Turn: {index}\r\n\
+            Accept-Encoding: gzip\r\n{fields}\r\n"
+        )
+        .into_bytes();
+        let upload = self.body(false);
+        request.extend(match method {
+            "POST" if self.0.bool() => self.sized(&upload),
+            "POST" => [self.chunks(&upload), self.last_chunk()].concat(),
+            _ => b"\r\n".into(),
+        });
+        let body = self.body(true);
+        let (response, backend_closes) =
+            self.response(method == "HEAD", WHOLE_STATUSES, &response_fields, &body);
+        let not_modified = format!("HTTP/1.1 304 Not Modified\r\n{response_fields}\r\n");
+        Turn {
+            request: self.split(&request),
+            response: self.split(&response),
+            method,
+            stream,
+            not_modified: self.0.bool().then(|| self.split(not_modified.as_bytes())),
+            pipelines: false,
+            backend_closes,
+        }
+    }
+
+    fn stream(&mut self, path: &str) -> Stream {
+        let (mut stream, body) = (Stream::without_body(path), self.body(true));
+        match self.0.u8(..4) {
+            0 => stream
+                .fields
+                .push(format!("content-length: {}", body.len())),
+            // Whether an empty one counts as a body depends on when its end arrives, and how much of
+            // one over the limit reaches the backend is open too.
+            1 if (1..150_000).contains(&body.len()) => {}
+            _ => return stream,
+        }
+        stream.data = self.split(&body).0;
+        stream.data.retain(|piece| !piece.0.is_empty());
+        if self.0.bool() {
+            stream.data.push(Octets(Vec::new()));
+        }
+        stream
     }
 
     fn request(&mut self, method: &str, index: usize) -> Vec<u8> {
@@ -140,12 +234,18 @@ impl Dice {
     }
 
     /// With whether the backend closes the connection after it.
-    fn response(&mut self, is_head: bool, body: &[u8]) -> (Vec<u8>, bool) {
+    fn response(
+        &mut self,
+        is_head: bool,
+        statuses: &'static str,
+        fields: &str,
+        body: &[u8],
+    ) -> (Vec<u8>, bool) {
         let mut out = Vec::new();
         while self.one_in(8) {
             out.extend(format!("HTTP/1.1 {}\r\n\r\n", self.pick(INTERIM)).bytes());
         }
-        let (version, status) = (self.mostly("HTTP/1.1", "HTTP/1.0"), self.pick(STATUSES));
+        let (version, status) = (self.mostly("HTTP/1.1", "HTTP/1.0"), self.pick(statuses));
         out.extend(match self.one_in(40) {
             true => format!("{}\r\n", self.pick(ODD_STATUS_LINES)).into_bytes(),
             false => format!("{version} {status}\r\n").into(),
@@ -153,6 +253,7 @@ impl Dice {
         if self.0.bool() {
             out.extend(b"Content-Type: text/html\r\n");
         }
+        out.extend(fields.bytes());
         out.extend(self.fields(RESPONSE_FIELDS));
         if self.one_in(40) {
             out.truncate(self.0.usize(..out.len()) * self.0.usize(..2));

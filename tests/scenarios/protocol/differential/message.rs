@@ -1,6 +1,9 @@
 //! A message from the balancer, without what the lanes are free to do differently:
 //!
 //! - the value of a request id that the balancer made;
+//! - what is read off the clock: `Age`, the `ttl` of `Cache-Status`, an affinity cookie's time;
+//! - trailers, and the fields that announce and invite them, since Pingora cannot pass them on;
+//! - interim responses to an HTTP/2 client, likewise;
 //! - the value and the repeats of `Date`, since Pingora writes its own over the backend's;
 //! - the order of fields with different names;
 //! - `Connection: keep-alive`, which HTTP/1.1 implies;
@@ -108,11 +111,12 @@ impl Message {
             loop {
                 let size = u64::from_str_radix(&line(from).await?, 16).ok()?;
                 exactly(from, size, &mut body).await?;
-                line(from).await.filter(String::is_empty)?;
                 if size == 0 {
                     break;
                 }
+                line(from).await.filter(String::is_empty)?;
             }
+            while !line(from).await?.is_empty() {}
         } else if let Some(length) = self.field("content-length") {
             exactly(from, length.parse().unwrap(), &mut body).await?;
         } else if self.status().is_some() {
@@ -124,11 +128,31 @@ impl Message {
 
 fn normalised(field: String) -> Option<String> {
     match field.split_once(": ") {
-        Some(("Connection", "keep-alive")) => None,
+        Some(("Connection", "keep-alive" | "TE") | ("TE" | "te", "trailers")) => None,
+        Some(("Trailer" | "trailer", _)) => None,
+        Some((name @ ("Age" | "age"), _)) => Some(name.into()),
+        Some(("Cache-Status" | "cache-status", _)) => Some(without_ttl(&field)),
+        Some((_, cookie)) if cookie.starts_with("cirque_sticky=v1.") => {
+            Some(without_time_of_issue(&field))
+        }
         Some(("Date" | "date", _)) => Some("Date".into()),
         Some((name @ "X-Request-Id", id)) if id.len() == 32 => Some(name.into()),
         _ => Some(field),
     }
+}
+
+fn without_ttl(field: &str) -> String {
+    let Some((before, after)) = field.split_once("ttl=") else {
+        return field.into();
+    };
+    let after = after.trim_start_matches(|c: char| c.is_ascii_digit() || c == '-');
+    format!("{before}ttl={after}")
+}
+
+/// An affinity cookie is `v1.TOKEN.ISSUED`.
+fn without_time_of_issue(field: &str) -> String {
+    let (before, after) = field.rsplit_once('.').unwrap();
+    format!("{before}{}", after.trim_start_matches(char::is_numeric))
 }
 
 async fn line(from: &mut (impl AsyncBufRead + Unpin)) -> Option<String> {

@@ -9,13 +9,12 @@ use parking_lot::Mutex;
 use tokio::io::{AsyncWrite, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 
-use super::case::{Case, Pieces, Turn};
+use super::case::{Case, Pieces, Stream, Turn};
 use super::message::Message;
 use crate::harness::{Cirque, Port, dial, patiently};
 
-/// Its answer shows whether the connection was still open and in step. It is not for the express
-/// lane, so that it does not count toward that lane's share.
-const LAST_REQUEST: &[u8] = b"GET /moved HTTP/1.0\r\n\r\n";
+/// Its answer shows whether the connection was still open and in step.
+const LAST_REQUEST: &[u8] = b"GET /moved/last HTTP/1.0\r\n\r\n";
 
 /// Makes it likely that a piece is read by itself. No outcome depends on that.
 const BETWEEN_PIECES: Duration = Duration::from_millis(1);
@@ -24,6 +23,16 @@ const BETWEEN_PIECES: Duration = Duration::from_millis(1);
 pub struct Transcript {
     pub requests: Vec<Message>,
     pub responses: Vec<Message>,
+}
+
+impl Transcript {
+    pub fn answers_last_request(&self) -> bool {
+        let location = self
+            .responses
+            .last()
+            .and_then(|last| last.field("location"));
+        location.is_some_and(|url| url.ends_with("/last"))
+    }
 }
 
 #[derive(Default)]
@@ -77,8 +86,13 @@ async fn answer(socket: TcpStream, stage: Arc<Mutex<Stage>>) {
     while let Some(request) = Message::read(&mut socket, false).await {
         let index = request.field("x-turn").and_then(|turn| turn.parse().ok());
         let turn = index.map(|index: usize| stage.lock().turns[index].clone());
+        let is_conditional = request.field("if-none-match").is_some();
         stage.lock().requests.push(request);
         let Some(turn) = turn else { return };
+        if let Some(not_modified) = turn.not_modified.filter(|_| is_conditional) {
+            send(&mut socket, &not_modified).await;
+            continue;
+        }
         send(&mut socket, &turn.response).await;
         if turn.backend_closes {
             return;
@@ -108,20 +122,28 @@ async fn ask(case: &Case, socket: TcpStream) -> Vec<Message> {
     responses
 }
 
-/// No request has a body, since only such a stream takes the express lane.
 async fn ask_http2(case: &Case, socket: TcpStream) -> Vec<Message> {
     let (mut client, connection) = h2::client::handshake(socket).await.unwrap();
     tokio::spawn(connection);
     let mut responses = Vec::new();
     for (index, turn) in case.turns.iter().enumerate() {
-        let request = Request::builder()
+        let Stream { path, fields, data } = &turn.stream;
+        let mut request = Request::builder()
             .method(turn.method)
-            .uri(format!("http://a.test{}", turn.path))
+            .uri(format!("http://a.test{path}"))
             .header("accept-encoding", "gzip")
             .header("x-turn", index);
+        for (name, value) in fields.iter().filter_map(|field| field.split_once(": ")) {
+            request = request.header(name, value);
+        }
         client = client.ready().await.unwrap();
-        let sent = client.send_request(request.body(()).unwrap(), true);
-        responses.push(Message::read_http2(sent.unwrap().0).await);
+        let sent = client.send_request(request.body(()).unwrap(), data.is_empty());
+        let (response, mut upload) = sent.unwrap();
+        for (index, piece) in data.iter().enumerate() {
+            let is_last = index + 1 == data.len();
+            upload.send_data(piece.0.clone().into(), is_last).unwrap();
+        }
+        responses.push(Message::read_http2(response).await);
     }
     responses
 }

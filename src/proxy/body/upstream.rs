@@ -1,0 +1,60 @@
+//! The body of a backend's response, which may outlive the request that asked for it.
+
+use std::task::{Context, Poll, ready};
+
+use scopeguard::ScopeGuard;
+
+use crate::proxy::Failure;
+use crate::proxy::exchange::is_stream;
+use crate::upstream::Dispatch;
+use crate::upstream::client::Connection;
+use crate::wire::{Frame, Response, Stream};
+
+type Attempt = (Connection, Dispatch);
+
+/// When dropped, it ends the attempt and offers the connection to later requests.
+pub struct UpstreamBody {
+    attempt: ScopeGuard<Attempt, fn(Attempt)>,
+    is_stream: bool,
+    is_tunnel: bool,
+}
+
+impl UpstreamBody {
+    pub fn new(connection: Connection, dispatch: Dispatch, head: &Response) -> Self {
+        let recycle: fn(Attempt) = |(connection, dispatch)| dispatch.recycle(connection);
+        Self {
+            attempt: scopeguard::guard((connection, dispatch), recycle),
+            is_stream: is_stream(head),
+            is_tunnel: head.is_upgrade(),
+        }
+    }
+
+    pub(super) fn stream(&mut self) -> &mut dyn Stream {
+        self.attempt.0.stream()
+    }
+
+    pub(super) fn poll_frame(
+        &mut self,
+        cx: &mut Context<'_>,
+        splice: bool,
+    ) -> Poll<Result<Frame<'_>, Failure>> {
+        Poll::Ready(
+            match ready!(self.attempt.0.stream().poll_frame(cx, splice)) {
+                // A reset is an ordinary way to end a tunnel.
+                Err(_) if self.is_tunnel => Ok(Frame::end()),
+                frame => frame.map_err(|error| Failure::of_backend(&error)),
+            },
+        )
+    }
+
+    /// Holds the failure against the backend, if it is the backend's.
+    pub(super) fn fail(&mut self, failure: Failure) {
+        let (connection, dispatch) = &mut *self.attempt;
+        if failure.counts_against_backend(self.is_stream) {
+            if failure == Failure::ResponseTimeout {
+                connection.retire();
+            }
+            dispatch.failed();
+        }
+    }
+}

@@ -1,0 +1,99 @@
+//! The client's side of a request, with each protocol behind one trait.
+
+mod http1;
+mod http2;
+
+use std::future::poll_fn;
+use std::io;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+pub use self::http1::{Http1, Next};
+pub use self::http2::Http2;
+use super::Failure;
+use super::exchange::Exchange;
+use crate::wire::{Frame, Response, Stream, Timer};
+
+/// How long a client that is still sending is given to read its last response.
+const LINGER: Duration = Duration::from_secs(2);
+
+pub trait Downstream: Send {
+    /// Queues a head, interim or final, with the fields and the framing that `exchange` gives it.
+    fn send_head(&mut self, exchange: &Exchange, response: &Response) -> io::Result<()>;
+
+    /// Reads the request's body, and writes the response's.
+    fn stream(&mut self) -> &mut dyn Stream;
+
+    /// Ready when the client has gone. Call it only while no read of the body is waiting.
+    fn poll_closed(&mut self, cx: &mut Context<'_>) -> Poll<()>;
+
+    /// For every wait of the request.
+    fn timer(&mut self) -> &mut Timer;
+}
+
+impl dyn Downstream + '_ {
+    /// Waits for `work`, and for no longer than the client stays.
+    pub async fn unless_closed<T>(
+        &mut self,
+        work: impl Future<Output = Result<T, Failure>>,
+    ) -> Result<T, Failure> {
+        tokio::select! {
+            biased;
+            done = work => done,
+            () = poll_fn(|cx| self.poll_closed(cx)) => Err(Failure::ClientClosed),
+        }
+    }
+
+    /// A backend often hangs up because its client has. Then the client's leaving is the cause.
+    pub fn cause_of(&mut self, cx: &mut Context<'_>, failure: Failure) -> Failure {
+        match failure {
+            Failure::BackendClosed if self.poll_closed(cx).is_ready() => Failure::ClientClosed,
+            _ => failure,
+        }
+    }
+
+    /// Whether the client has gone, as far as is known without waiting.
+    pub async fn is_closed(&mut self) -> bool {
+        poll_fn(|cx| Poll::Ready(self.poll_closed(cx).is_ready())).await
+    }
+}
+
+/// Sends no body, takes whatever it is sent, and never leaves.
+#[derive(Default)]
+pub struct NoClient(Timer);
+
+impl Downstream for NoClient {
+    fn send_head(&mut self, _: &Exchange, _: &Response) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn stream(&mut self) -> &mut dyn Stream {
+        self
+    }
+
+    fn poll_closed(&mut self, _: &mut Context<'_>) -> Poll<()> {
+        Poll::Pending
+    }
+
+    fn timer(&mut self) -> &mut Timer {
+        &mut self.0
+    }
+}
+
+impl Stream for NoClient {
+    fn poll_frame(&mut self, _: &mut Context<'_>, _: bool) -> Poll<io::Result<Frame<'_>>> {
+        Poll::Ready(Ok(Frame::end()))
+    }
+
+    fn send(&mut self, _: Frame<'_>) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn poll_flush(&mut self, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn queued(&self) -> usize {
+        0
+    }
+}
