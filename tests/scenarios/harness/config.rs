@@ -31,14 +31,17 @@ impl Settings {
 }
 
 impl Config {
-    /// Two threads, a listener and the admin API on free ports, and no pool yet.
-    pub fn new(lane: Lane) -> Self {
-        let empty = Self {
+    pub fn empty() -> Self {
+        Self {
             top: Settings::default(),
             pools: Vec::new(),
             routes: Vec::new(),
-        };
-        empty
+        }
+    }
+
+    /// Two threads, a listener and the admin API on free ports, and no pool yet.
+    pub fn new(lane: Lane) -> Self {
+        Self::empty()
             .top("threads: 2")
             .top(format!("express: {}", lane == Lane::Express))
             .top("listeners: [{address: '127.0.0.1:0'}]")

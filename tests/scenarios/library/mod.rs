@@ -1,6 +1,7 @@
-//! The public library, with no balancer running.
+//! The public library, with no `cirque` binary running.
 
 mod alone;
+mod balancer;
 mod everywhere;
 #[allow(dead_code, reason = "its `main` uses fixed ports")]
 #[path = "../../../examples/three_nodes.rs"]

@@ -1,0 +1,246 @@
+//! `cirque::Balancer`, as the example runs it in a stock Pingora server.
+
+#[path = "../../../examples/pingora_server.rs"]
+mod example;
+
+use std::fmt::Display;
+
+use openssl::ssl::SslVerifyMode;
+use tokio::net::TcpStream;
+
+use crate::harness::redis::Redis;
+use crate::harness::*;
+use crate::tls::site;
+
+/// This binary runs the example, so that no build of it can be out of date.
+#[test]
+#[ignore = "the other scenarios of this file start it as a process"]
+fn the_example() {
+    example::main().unwrap();
+}
+
+struct Example {
+    process: Process,
+    port: Port,
+}
+
+impl Example {
+    fn spawn(config: impl Display) -> Self {
+        let port = Port::reserve();
+        let launch =
+            Launch::command("--ignored --nocapture --exact library::balancer::the_example");
+        let process = (launch.program(&std::env::current_exe().unwrap()))
+            .file("cirque.yaml", config.to_string())
+            .env("CONFIG", "cirque.yaml")
+            .env("LISTEN", port.address)
+            .spawn();
+        Self { process, port }
+    }
+
+    async fn start(config: impl Display) -> Self {
+        let example = Self::spawn(config);
+        eventually(async || TcpStream::connect(example.port.address).await.is_ok()).await;
+        example
+    }
+
+    fn client(&self) -> Client {
+        Client::to(self.port.address)
+    }
+
+    async fn origin_of(&self, session: &str) -> String {
+        let request = self.client().get("/").header("x-session", session);
+        request.await.origin()
+    }
+}
+
+fn pool(backends: impl IntoIterator<Item: Display>) -> Config {
+    Config::empty().pool("web", backends)
+}
+
+#[test]
+fn the_example_has_under_forty_lines() {
+    let text = include_str!("../../../examples/pingora_server.rs");
+    assert!(text.lines().count() < 40);
+}
+
+#[tokio::test]
+async fn its_config_checks_health_and_shares_sessions_over_redis() {
+    let ([a, b], redis) = (Origin::several(), Redis::start().await);
+    let config = include_str!("../../../examples/pingora_server.yaml")
+        .replace(
+            "redis://127.0.0.1:6379",
+            &format!("{}\n  timeout: 20s", redis.url()),
+        )
+        .replace("127.0.0.1:9001", &a.to_string())
+        .replace("127.0.0.1:9002", &b.to_string())
+        .replace("interval: 1s", "interval: 20ms, timeout: 1m");
+    let (one, other) = (Example::start(&config).await, Example::start(&config).await);
+
+    let (ada, bob) = (one.origin_of("ada").await, one.origin_of("bob").await);
+    assert_ne!(ada, bob);
+    for _ in 0..3 {
+        assert_eq!(other.origin_of("bob").await, bob);
+        assert_eq!(other.origin_of("bob").await, bob);
+        assert_eq!(other.origin_of("ada").await, ada);
+    }
+
+    a.set_healthy(false);
+    eventually(async || one.client().origins(4).await == "bbbb").await;
+    a.set_healthy(true);
+    eventually(async || one.client().origins(4).await.contains('a')).await;
+}
+
+#[tokio::test]
+async fn bodies_pass_on_pooled_connections_over_either_protocol() {
+    for (origin, protocol) in [(Origin::start("a"), "http1"), (Origin::http2("a"), "http2")] {
+        let config = pool([&origin]).with(format!("protocol: {protocol}"));
+        let example = Example::start(config).await;
+        let client = example.client();
+
+        for size in [1, 4 << 20] {
+            assert!(client.put("/").body(pattern(size)).await.body == pattern(size));
+        }
+        let (pieces, body) = channel();
+        pieces.send("of unknown length".into()).unwrap();
+        drop(pieces);
+        let reply = client.post("/").streamed_body(body).await;
+
+        assert_eq!(reply.text(), "of unknown length");
+        assert_eq!(origin.connections_used(), 1);
+        assert_eq!(client.origins(3).await, "aaa");
+        assert!(origin.connections_used() <= 2);
+        assert_eq!(
+            origin.last_request().header("x-forwarded-for"),
+            Some("127.0.0.1")
+        );
+    }
+}
+
+#[tokio::test]
+async fn pingoras_loop_retries_only_what_is_safe() {
+    let [a, b] = Origin::several();
+    let example = Example::start(pool([&a, &b]).with("eject: {after: 100}")).await;
+
+    a.handle(async |_| None);
+    assert_eq!(example.client().origins(4).await, "bbbb");
+    let mut statuses = Vec::new();
+    for _ in 0..2 {
+        statuses.push(example.client().post("/").body("once").await.status);
+    }
+    assert!(statuses.contains(&502), "{statuses:?}");
+
+    a.kill();
+    for _ in 0..4 {
+        assert_eq!(example.client().post("/").body("x").await.origin(), "b");
+    }
+}
+
+#[tokio::test]
+async fn routes_filters_the_cache_and_the_access_log_work() {
+    let origin = Origin::start("a");
+    let config = pool([&origin])
+        .route("{path: /old, redirect: {to: 'https://cirque.test/new'}}")
+        .route("{path: /kept, pool: web, cache: {default_ttl: 1h}}")
+        .route("{path: /api, pool: web, strip_prefix: true}");
+    let example = Example::start(config).await;
+    let client = example.client();
+
+    assert!(client.get("/old").await.header("location").is_some());
+    assert_eq!(client.get("/elsewhere").await.status, 404);
+    for _ in 0..2 {
+        assert_eq!(client.get("/kept").await.status, 200);
+    }
+    assert_eq!(client.get("/api/users").await.status, 200);
+
+    let targets: Vec<_> = origin.requests().into_iter().map(|it| it.target).collect();
+    assert_eq!(targets, ["/kept", "/users"]);
+    example.process.stdout.line("GET /api/users").await;
+}
+
+#[tokio::test]
+async fn a_silent_backend_times_out() {
+    let origin = Origin::start("a");
+    let example = Example::start(pool([&origin]).with("timeouts: {response: 100ms}")).await;
+
+    assert_eq!(example.client().get("/hold").await.status, 504);
+    assert_eq!(origin.requests().len(), 1);
+}
+
+#[tokio::test]
+async fn a_stalled_upload_is_not_the_backends_fault() {
+    let origin = Origin::start("a");
+    let example = Example::start(pool([&origin]).with("timeouts: {response: 100ms}")).await;
+    let (pieces, body) = channel();
+    pieces.send("some".into()).unwrap();
+
+    assert_eq!(
+        example.client().post("/").streamed_body(body).await.status,
+        408
+    );
+}
+
+#[tokio::test]
+async fn a_pools_authority_and_client_certificate_are_used() {
+    let (origin, authority) = (Origin::start("a"), Certificate::authority());
+    let (served, own) = (
+        authority.issue(&["app.test"]),
+        authority.issue(&["balancer"]),
+    );
+    let gateway = Gateway::tls_with(origin.address(), &served, |context| {
+        context.set_ca_file(authority.cert_file()).unwrap();
+        context.set_verify(SslVerifyMode::PEER | SslVerifyMode::FAIL_IF_NO_PEER_CERT);
+    });
+    let (gateway, identity) = (gateway.await, own.settings());
+    let trusting = |authority: &Certificate| {
+        let ca = authority.cert_file();
+        pool([&gateway]).with(format!(
+            "tls: {{ca: {ca}, server_name: app.test, {identity}}}"
+        ))
+    };
+
+    let example = Example::start(trusting(&authority)).await;
+    assert_eq!(example.client().get("/").await.status, 200);
+    let distrustful = Example::start(trusting(&site().0)).await;
+    assert_eq!(distrustful.client().get("/").await.status, 503);
+}
+
+#[tokio::test]
+async fn a_request_in_flight_outlasts_a_graceful_stop() {
+    let origin = Origin::start("a");
+    let example = Example::start(pool([&origin])).await;
+    let held = tokio::spawn(example.client().put("/hold").body("kept").into_future());
+    origin.until_requests(1).await;
+
+    example.process.signal(SIGTERM);
+    eventually(async || TcpStream::connect(example.port.address).await.is_err()).await;
+    origin.release();
+
+    assert_eq!(held.await.unwrap().text(), "kept");
+    example.process.stdout.line("PUT /hold").await;
+}
+
+#[tokio::test]
+async fn a_key_that_it_cannot_honour_is_refused_with_its_line() {
+    let plain = || pool(["127.0.0.1:1"]);
+    for (config, shown) in [
+        (
+            plain().top("listeners: [{address: '127.0.0.1:0'}]"),
+            "listeners:",
+        ),
+        (plain().top("admin: {address: '127.0.0.1:0'}"), "admin:"),
+        (plain().top("threads: 2"), "threads:"),
+        (plain().top("express: true"), "express:"),
+        (plain().top("limits: {header_size: 8KiB}"), "header_size:"),
+        (plain().with("timeouts: {stream_idle: 1h}"), "stream_idle:"),
+        (
+            plain().with("connections: {max_lifetime: 1m}"),
+            "max_lifetime:",
+        ),
+        (pool(["'https://127.0.0.1:1'"]), "tls.server_name"),
+    ] {
+        let example = Example::spawn(config);
+
+        assert!(!example.process.exit().await.success());
+        example.process.stderr.line(shown).await;
+    }
+}
