@@ -15,7 +15,9 @@ _REST_SECONDS = 0.005
 
 
 def request(target: str, method: str = "GET", length: int = 0) -> bytes:
-    return f"{method} {target} HTTP/1.1\r\nHost: bench\r\nContent-Length: {length}\r\n\r\n".encode()
+    # Without a token, the admin API refuses any other Host.
+    fields = f"Host: localhost\r\nContent-Length: {length}\r\n"
+    return f"{method} {target} HTTP/1.1\r\n{fields}\r\n".encode()
 
 
 def content_length(head: bytes) -> int:
