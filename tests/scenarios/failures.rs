@@ -138,6 +138,7 @@ async fn tunnel_refused(lane: Lane) {
     );
     let reply = cirque.send(request).await.reply().await;
 
+    assert!(reply.header("allow").unwrap().contains("GET"));
     assert_failure(&cirque, reply, 405, "http_request_denied", "tunnel_refused").await;
 }
 

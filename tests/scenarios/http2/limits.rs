@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use h2::Reason;
+use http::Method;
 use tokio::time::sleep;
 
 use super::to_both_protocols;
@@ -32,6 +33,18 @@ async fn a_head_over_header_size_gets_431_and_the_connection_goes_on(
     assert_eq!(padded(4000).await.status, 200);
 
     assert_eq!(origin.requests().len(), 1);
+}
+
+#[apply(on_both_lanes)]
+async fn a_refused_head_request_gets_no_body(lane: Lane) {
+    let config = Config::of(lane, ["127.0.0.1:1"]).h2c();
+    let cirque = Cirque::start(config.top("limits: {header_size: 4KiB}")).await;
+
+    let call = cirque.h2c().await.request(Method::HEAD, "/");
+    let reply = call.header("x-padding", &"x".repeat(4096)).await;
+
+    assert_eq!(reply.status, 431);
+    assert!(reply.body.is_empty());
 }
 
 #[apply(to_both_protocols)]

@@ -3,9 +3,13 @@
 #[path = "../../../examples/pingora_server.rs"]
 mod example;
 
+use std::env;
 use std::fmt::Display;
 
 use openssl::ssl::SslVerifyMode;
+use pingora::proxy::http_proxy_service;
+use pingora::server::Server;
+use pingora::services::background::background_service;
 use tokio::net::TcpStream;
 
 use crate::harness::redis::Redis;
@@ -19,17 +23,33 @@ fn the_example() {
     example::main().unwrap();
 }
 
+#[test]
+#[ignore = "a scenario of this file starts it as a process"]
+fn a_server_with_h2c() {
+    let (balancer, service) = cirque::Balancer::load(env::var("CONFIG").unwrap()).unwrap();
+    let mut server = Server::new(None).unwrap();
+    server.bootstrap();
+    let mut proxy = http_proxy_service(&server.configuration, balancer);
+    let options = &mut proxy.app_logic_mut().unwrap().server_options;
+    options.get_or_insert_default().h2c = true;
+    proxy.add_tcp(&env::var("LISTEN").unwrap());
+    let background = server.add_service(background_service("cirque", service));
+    server.add_service(proxy).add_dependency(background);
+    server.run_forever()
+}
+
 struct Example {
     process: Process,
     port: Port,
 }
 
 impl Example {
-    fn spawn(config: impl Display) -> Self {
+    fn spawn(server: &str, config: impl Display) -> Self {
         let port = Port::reserve();
-        let launch =
-            Launch::command("--ignored --nocapture --exact library::balancer::the_example");
-        let process = (launch.program(&std::env::current_exe().unwrap()))
+        let launch = Launch::command(&format!(
+            "--ignored --nocapture --exact library::balancer::{server}"
+        ));
+        let process = (launch.program(&env::current_exe().unwrap()))
             .file("cirque.yaml", config.to_string())
             .env("CONFIG", "cirque.yaml")
             .env("LISTEN", port.address)
@@ -38,9 +58,12 @@ impl Example {
     }
 
     async fn start(config: impl Display) -> Self {
-        let example = Self::spawn(config);
-        eventually(async || TcpStream::connect(example.port.address).await.is_ok()).await;
-        example
+        Self::spawn("the_example", config).listening().await
+    }
+
+    async fn listening(self) -> Self {
+        eventually(async || TcpStream::connect(self.port.address).await.is_ok()).await;
+        self
     }
 
     fn client(&self) -> Client {
@@ -114,6 +137,21 @@ async fn bodies_pass_on_pooled_connections_over_either_protocol() {
             Some("127.0.0.1")
         );
     }
+}
+
+#[tokio::test]
+async fn an_http2_clients_upload_passes_and_a_stalled_one_times_out() {
+    let origin = Origin::start("a");
+    let config = pool([&origin]).top("limits: {client_timeout: 2s}");
+    let example = Example::spawn("a_server_with_h2c", config);
+    let example = example.listening().await;
+    let client = Client::h2c(example.port.address).await;
+
+    assert_eq!(client.get("/").await.origin(), "a");
+    assert!(client.put("/").body(pattern(1 << 20)).await.body == pattern(1 << 20));
+    let (pieces, body) = channel();
+    pieces.send("some".into()).unwrap();
+    assert_eq!(client.post("/").streamed_body(body).await.status, 408);
 }
 
 #[tokio::test]
@@ -238,7 +276,7 @@ async fn a_key_that_it_cannot_honour_is_refused_with_its_line() {
         ),
         (pool(["'https://127.0.0.1:1'"]), "tls.server_name"),
     ] {
-        let example = Example::spawn(config);
+        let example = Example::spawn("the_example", config);
 
         assert!(!example.process.exit().await.success());
         example.process.stderr.line(shown).await;

@@ -121,6 +121,24 @@ async fn a_grpc_call_ends_with_its_response(pairing: Pairing) {
 }
 
 #[tokio::test]
+async fn a_client_that_has_the_whole_body_may_leave_before_the_backend_ends_its_stream() {
+    let (client, backend) = (Protocol::Http1, Protocol::Http2);
+    let pairing = Pairing { client, backend };
+    let (origin, cirque) = pairing.start(PLAIN_ROUTE).await;
+    let mut client = pairing.request(&cirque, "GET", &[]).await;
+    let (_, mut backend) = origin.next().await;
+    backend.respond(200, &[("content-length", "5")]).await;
+    backend.send("whole").await;
+    client.reply_head().await;
+    client.expect("whole").await;
+
+    client.close().await;
+
+    let line = cirque.stdout.line("GET /").await;
+    assert!(line.ends_with("failure=-"), "{line}");
+}
+
+#[tokio::test]
 async fn what_came_before_a_backends_failure_reaches_an_http2_client() {
     let origin = RawOrigin::start();
     let cirque = Cirque::start(Config::of(Lane::Express, [&origin]).h2c()).await;

@@ -38,6 +38,7 @@ async fn at_zero_cirque_refuses_trace(lane: Lane) {
         .await;
 
     assert_eq!(reply.status, 405);
+    assert!(reply.header("allow").unwrap().contains("GET"));
     assert_recorded(&cirque, 405, "trace_refused").await;
     assert!(origin.requests().is_empty());
 }
