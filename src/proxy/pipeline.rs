@@ -17,16 +17,16 @@ pub async fn serve(client: &mut dyn Downstream, exchange: &mut Exchange) {
 async fn proxy(client: &mut dyn Downstream, exchange: &mut Exchange) -> Result<(), Failure> {
     let mut upload = Upload::none();
     let answered = exchange.request_filter(client).await?;
-    let message = match answered {
+    let mut message = match answered {
         Some(message) => message,
         None => forward(client, exchange, &mut upload).await?,
     };
-    respond(client, exchange, message, &mut upload).await
+    respond(client, exchange, &mut message, &mut upload).await
 }
 
 /// Returns whether the client was given a whole reply that says why.
 pub async fn fail(client: &mut dyn Downstream, exchange: &mut Exchange, failure: Failure) -> bool {
-    match exchange.fail_to_proxy(failure) {
+    match &mut exchange.fail_to_proxy(failure) {
         Some(reply) => (respond(client, exchange, reply, &mut Upload::none()).await).is_ok(),
         None => false,
     }

@@ -49,14 +49,12 @@ impl BufSocket {
         &self.buffer[self.used - length..self.used]
     }
 
+    /// Gives up the buffer if all of it has been used.
+    #[inline]
     pub(super) fn release(&mut self) {
         if self.used == self.buffer.len() && self.buffer.capacity() > 0 {
-            let mut buffer = std::mem::take(&mut self.buffer);
             self.used = 0;
-            if buffer.capacity() == READ_SIZE {
-                buffer.clear();
-                SPARE.set(Some(buffer));
-            }
+            keep_as_spare(std::mem::take(&mut self.buffer));
         }
     }
 
@@ -113,6 +111,14 @@ impl BufSocket {
     pub fn is_quiet(&mut self) -> bool {
         let mut cx = Context::from_waker(Waker::noop());
         self.poll_eof(&mut cx).is_pending() && self.unread().is_empty()
+    }
+}
+
+#[inline(never)]
+fn keep_as_spare(mut buffer: Vec<u8>) {
+    if buffer.capacity() == READ_SIZE {
+        buffer.clear();
+        SPARE.set(Some(buffer));
     }
 }
 

@@ -12,11 +12,18 @@ pub struct Field<'a> {
     pub known: Known,
     pub name: &'a [u8],
     pub value: &'a [u8],
+    /// The whole line, if it came exactly as HTTP/1 would write it.
+    line: Option<&'a [u8]>,
 }
 
 /// Where policy puts the fields of an outgoing head: bytes for HTTP/1, or a header map.
 pub trait FieldSink {
     fn field(&mut self, name: &[u8], value: &[u8]);
+
+    /// Passes on a field of another head.
+    fn copy(&mut self, field: Field<'_>) {
+        self.field(field.name, field.value);
+    }
 
     fn content_length(&mut self, length: u64) {
         let mut digits = itoa::Buffer::new();
@@ -36,6 +43,14 @@ impl FieldSink for Vec<u8> {
         self.extend_from_slice(b": ");
         self.extend_from_slice(value);
         self.extend_from_slice(b"\r\n");
+    }
+
+    #[inline]
+    fn copy(&mut self, field: Field<'_>) {
+        match field.line {
+            Some(line) => self.extend_from_slice(line),
+            None => self.field(field.name, field.value),
+        }
     }
 }
 
@@ -146,12 +161,20 @@ impl Fields {
             known: entry.known,
             name: self.at(&entry.name),
             value: self.at(&entry.value),
+            line: self.line_at(entry),
         }
     }
 
+    fn line_at(&self, Entry { name, value, .. }: &Entry) -> Option<&[u8]> {
+        let line = self.text.get(name.start as usize..value.end as usize + 2)?;
+        let is_usual = value.start == name.end + 2
+            && line.get(name.len()..)?.starts_with(b": ")
+            && line.ends_with(b"\r\n");
+        is_usual.then_some(line)
+    }
+
     pub fn write(&self, out: &mut impl FieldSink) {
-        self.iter()
-            .for_each(|field| out.field(field.name, field.value));
+        self.iter().for_each(|field| out.copy(field));
     }
 
     pub fn retain(&mut self, mut keep: impl FnMut(Field<'_>) -> bool) {
@@ -244,6 +267,10 @@ impl Fields {
 
     /// Whether the sender means to use the connection again.
     pub(super) fn keep_alive(&self, version: http::Version) -> bool {
+        // The usual case, in which no list has to be split.
+        if self.single(Known::Connection) == Ok(Some(b"keep-alive")) {
+            return true;
+        }
         !self.lists(Known::Connection, b"close")
             && (version != http::Version::HTTP_10 || self.lists(Known::Connection, b"keep-alive"))
     }

@@ -175,7 +175,10 @@ impl Request {
     /// The parsers have refused spaces and control characters. What else a URI may not hold is
     /// common in practice, and is the backend's to judge.
     fn check(&self) -> Result<(), Malformed> {
-        let in_authority = |b: &u8| b.is_ascii_alphanumeric() || b".-_:[]~%".contains(b);
+        let in_authority = |b: &u8| {
+            b.is_ascii_alphanumeric()
+                || matches!(b, b'.' | b'-' | b'_' | b':' | b'[' | b']' | b'~' | b'%')
+        };
         let is_valid = !self.target().contains(&b'#') && self.authority().iter().all(in_authority);
         is_valid.then_some(()).ok_or(Malformed::Syntax)
     }

@@ -23,6 +23,20 @@ fn response(method: Method, head: &str) -> Result<Response, Malformed> {
 }
 
 #[test]
+fn a_field_is_written_in_one_form_however_it_came() {
+    let head = b"HTTP/1.1 200 OK\r\nA: 1\r\nB:2\r\nC:\t3\r\nD: 4 \r\nE: 5\nF :6\r\nG:\r\n\r\n";
+    let (response, _) = Response::parse(head, &Method::GET).unwrap().unwrap();
+
+    let mut written = Vec::new();
+    response.fields.write(&mut written);
+
+    assert_eq!(
+        written,
+        b"A: 1\r\nB: 2\r\nC: 3\r\nD: 4\r\nE: 5\r\nF: 6\r\nG: \r\n"
+    );
+}
+
+#[test]
 fn a_request_whose_length_could_be_read_in_two_ways_is_refused() {
     for fields in [
         "Content-Length: 1\r\nTransfer-Encoding: chunked",

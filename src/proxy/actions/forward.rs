@@ -2,6 +2,8 @@
 
 use std::future::poll_fn;
 use std::io::ErrorKind;
+use std::pin::pin;
+use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use http::{StatusCode, Version};
@@ -52,7 +54,7 @@ pub async fn forward(
         let nowhere = &mut NoClient::default();
         upload.complete(client, nowhere, exchange).await?;
     }
-    let forward = Forward::new(client, exchange, upload, false);
+    let mut forward = Forward::new(client, exchange, upload, false);
     let (head, body) = forward.run().await?;
     Ok(Message::new(head, Body::Upstream(body)))
 }
@@ -62,7 +64,7 @@ pub async fn forward(
 pub async fn fetch(
     client: &mut dyn Downstream,
     exchange: &mut Exchange,
-) -> Result<(Response, UpstreamBody), Failure> {
+) -> Result<(Arc<Response>, UpstreamBody), Failure> {
     let upload = &mut Upload::new(Framing::EMPTY);
     Forward::new(client, exchange, upload, true).run().await
 }
@@ -91,8 +93,8 @@ impl<'a> Forward<'a> {
         }
     }
 
-    async fn run(mut self) -> Result<(Response, UpstreamBody), Failure> {
-        let sent = client::send(&mut self).await;
+    async fn run(&mut self) -> Result<(Arc<Response>, UpstreamBody), Failure> {
+        let sent = client::send(self).await;
         let (head, connection) = sent.inspect_err(|failure| self.exchange.blame(*failure))?;
         self.upload.forget();
         self.exchange.upstream_response_filter(&head).await?;
@@ -105,7 +107,7 @@ impl<'a> Forward<'a> {
         &mut self,
         cx: &mut Context<'_>,
         backend: &mut Connection,
-    ) -> Poll<Result<Response, Failure>> {
+    ) -> Poll<Result<Arc<Response>, Failure>> {
         (self.upload).poll(cx, self.client, backend.stream(), self.exchange)?;
         loop {
             // A client that has gone is noticed below, or by the upload.
@@ -117,7 +119,7 @@ impl<'a> Forward<'a> {
             };
             let head = head.map_err(|error| Failure::of_backend(&error))?;
             if !head.is_interim() {
-                return Poll::Ready(Ok(head));
+                return Poll::Ready(Ok(head.into()));
             }
             self.send_interim(&head);
             self.client.timer().restart();
@@ -160,14 +162,14 @@ impl Attempts for Forward<'_> {
     type Error = Failure;
 
     async fn connect(&mut self) -> Result<Connection, Failure> {
-        let connecting = self.exchange.connect();
+        let connecting = pin!(self.exchange.connect());
         match self.outlives_client {
             true => connecting.await,
             false => self.client.unless_closed(connecting).await,
         }
     }
 
-    async fn send(&mut self, backend: &mut Connection) -> Result<Response, Failure> {
+    async fn send(&mut self, backend: &mut Connection) -> Result<Arc<Response>, Failure> {
         let sent = backend.send_request(self.exchange);
         sent.map_err(|error| match error.kind() {
             // Its host or its target cannot be put into HTTP/2.

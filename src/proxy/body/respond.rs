@@ -1,6 +1,7 @@
 //! Sends a response, while what is left of the request's body goes the other way.
 
 use std::future::poll_fn;
+use std::io::ErrorKind::TimedOut;
 use std::mem::take;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
@@ -18,7 +19,7 @@ use crate::wire::{Frame, Response};
 pub async fn respond(
     client: &mut dyn Downstream,
     exchange: &mut Exchange,
-    Message { head, mut body }: Message,
+    Message { head, body }: &mut Message,
     upload: &mut Upload,
 ) -> Result<(), Failure> {
     if let Some(backend) = body.upstream().filter(|_| head.is_upgrade()) {
@@ -28,8 +29,8 @@ pub async fn respond(
         backend.stream().upgrade();
         *upload = Upload::tunnel();
     }
-    exchange.response_filter(&head);
-    let sent = client.send_head(exchange, &head);
+    exchange.response_filter(head);
+    let sent = client.send_head(exchange, head);
     sent.map_err(|error| Failure::of_client(&error))?;
     client.timer().restart();
     let mut transfer = Transfer {
@@ -39,7 +40,7 @@ pub async fn respond(
             exchange,
             held: None,
         },
-        head: &head,
+        head,
         client,
         upload,
     };
@@ -51,7 +52,7 @@ pub async fn respond(
     let done = done.await;
     if done.is_err_and(|why| !matches!(why, Failure::ClientClosed | Failure::ClientTimeout)) {
         // What came before the failure still goes out.
-        transfer.source.body = Body::EMPTY;
+        *transfer.source.body = Body::EMPTY;
         transfer.client.timer().restart();
         poll_fn(|cx| transfer.poll_flush(cx)).await;
         // An HTTP/2 connection's task must write it before the reset, which would discard it.
@@ -78,25 +79,23 @@ impl Transfer<'_> {
             (self.upload).poll(cx, self.client, backend.stream(), exchange)?;
             if self.upload.pump.state == State::Done
                 && self.upload.pump.has_ended
-                && exchange.ends_with_upload()
+                && exchange.closes_when_client_does()
             {
-                *body = Body::EMPTY;
+                **body = Body::EMPTY;
             }
         }
         let moved = (self.download).poll(cx, &mut self.source, self.client.stream());
         moved.map_err(|error| match error {
             PumpError::Source(failure) => failure,
-            PumpError::Sink(error) if error.kind() == std::io::ErrorKind::TimedOut => {
-                Failure::ClientTimeout
-            }
+            PumpError::Sink(error) if error.kind() == TimedOut => Failure::ClientTimeout,
             PumpError::Sink(_) => Failure::ClientClosed,
         })?;
-        if self.download.has_ended && self.upload.pump.state != State::Done && self.ends_upload() {
+        if self.download.has_ended && self.upload.pump.state != State::Done && self.stops_upload() {
             self.upload.pump.stop();
         }
         if self.download.has_ended && self.upload.pump.state == State::Done {
             // The backend is free now, however slowly the client reads the rest.
-            self.source.body = Body::EMPTY;
+            *self.source.body = Body::EMPTY;
             if self.download.state == State::Done {
                 return Poll::Ready(Ok(()));
             }
@@ -105,7 +104,7 @@ impl Transfer<'_> {
     }
 
     /// Whether the end of the response is the end of the request too.
-    fn ends_upload(&self) -> bool {
+    fn stops_upload(&self) -> bool {
         is_refusal(self.head) || self.head.is_upgrade() || self.source.exchange.request.is_grpc()
     }
 
@@ -171,7 +170,7 @@ impl Transfer<'_> {
 
 /// A body as it is after the exchange's filters.
 struct ResponseBody<'a> {
-    body: Body,
+    body: &'a mut Body,
     exchange: &'a mut Exchange,
     /// A frame that tells the client of a session, and the write that must end before it does.
     held: Option<Box<(Frame<'static>, PendingWrite)>>,

@@ -5,6 +5,7 @@ mod http2;
 
 use std::future::poll_fn;
 use std::io;
+use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -33,15 +34,14 @@ pub trait Downstream: Send {
 
 impl dyn Downstream + '_ {
     /// Waits for `work`, and for no longer than the client stays.
-    pub async fn unless_closed<T>(
+    pub fn unless_closed<T>(
         &mut self,
-        work: impl Future<Output = Result<T, Failure>>,
-    ) -> Result<T, Failure> {
-        tokio::select! {
-            biased;
-            done = work => done,
-            () = poll_fn(|cx| self.poll_closed(cx)) => Err(Failure::ClientClosed),
-        }
+        mut work: Pin<&mut impl Future<Output = Result<T, Failure>>>,
+    ) -> impl Future<Output = Result<T, Failure>> {
+        poll_fn(move |cx| match work.as_mut().poll(cx) {
+            Poll::Pending => self.poll_closed(cx).map(|()| Err(Failure::ClientClosed)),
+            done => done,
+        })
     }
 
     /// A backend often hangs up because its client has. Then the client's leaving is the cause.

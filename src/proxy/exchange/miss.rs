@@ -169,7 +169,7 @@ impl Exchange {
     fn keep(
         &mut self,
         miss: Miss<'_>,
-        head: Response,
+        head: Arc<Response>,
         body: UpstreamBody,
     ) -> Result<Message, Failure> {
         let Some(draft) = self

@@ -94,7 +94,7 @@ impl Exchange {
             (authority, _) => out.field(b"Host", authority),
         }
         for field in request.fields.end_to_end().filter(|it| self.passes_on(it)) {
-            out.field(field.name, field.value);
+            out.copy(field);
         }
         self.forwarded_fields(out);
         out.field(b"X-Request-Id", self.id.of(request));
@@ -107,6 +107,7 @@ impl Exchange {
             .and(self.request.fields.get(name))
     }
 
+    #[inline]
     fn passes_on(&self, field: &Field<'_>) -> bool {
         match field.known {
             Known::Host

@@ -122,9 +122,7 @@ impl Exchange {
     }
 
     fn unfiltered_response_fields(&self, response: &Response, out: &mut impl FieldSink) {
-        for field in response.fields.end_to_end() {
-            out.field(field.name, field.value);
-        }
+        response.fields.end_to_end().for_each(|it| out.copy(it));
         if !response.is_sized() || response.may_have_trailers {
             (response.fields.all(Known::Trailer)).for_each(|names| out.field(b"Trailer", names));
         }

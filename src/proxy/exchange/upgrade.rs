@@ -31,7 +31,7 @@ impl Exchange {
     /// A WebSocket client that closes its half of a connection has gone. One that ends its half of
     /// an HTTP/2 stream still waits for the server's closing frame, and an HTTP/2 backend would
     /// lose the client's last frames to a reset.
-    pub fn ends_with_upload(&self) -> bool {
+    pub fn closes_when_client_does(&self) -> bool {
         self.is_tunnel()
             && self.upgrade.as_deref() == Some(websocket::PROTOCOL)
             && self.request.version != Version::HTTP_2

@@ -2,6 +2,7 @@
 
 use std::any::Any;
 use std::cell::Cell;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -108,24 +109,23 @@ impl ProxyHttp for Balancer {
     async fn request_filter(&self, session: &mut Session, ctx: &mut Context) -> Result<bool> {
         let (exchange, mut upload) = (ctx.exchange()?, Upload::none());
         let mut client = SessionDownstream::new(session);
-        let message = match exchange.request_filter(&mut client).await? {
+        let mut message = match exchange.request_filter(&mut client).await? {
             Some(message) => message,
-            None if self.needs_own_client(exchange) => {
-                exchange.upgrade = None;
-                forward(&mut client, exchange, &mut upload).await?
-            }
             None => {
-                drop(client);
-                // Pingora cannot carry an upgrade over HTTP/2.
-                if exchange.has_http2_backends() {
+                let needs_own_client = self.needs_own_client(exchange);
+                // Pingora carries an upgrade only with its own client, and only over HTTP/1.
+                if needs_own_client || exchange.has_http2_backends() {
                     exchange.upgrade = None;
                 }
-                session.set_read_timeout(Some(exchange.limits().client_timeout));
-                session.set_ignore_info_resp(exchange.request.version == Version::HTTP_10);
-                return Ok(false);
+                if !needs_own_client {
+                    drop(client);
+                    session.set_ignore_info_resp(exchange.request.version == Version::HTTP_10);
+                    return Ok(false);
+                }
+                forward(&mut client, exchange, &mut upload).await?
             }
         };
-        respond(&mut client, exchange, message, &mut upload).await?;
+        respond(&mut client, exchange, &mut message, &mut upload).await?;
         Ok(true)
     }
 
@@ -138,9 +138,10 @@ impl ProxyHttp for Balancer {
         let exchange = ctx.exchange()?;
         let client: &mut dyn Downstream = &mut SessionDownstream::new(session);
         if self.embedded.is_some() {
-            return peer::to_dial(client.unless_closed(exchange.upstream_peer()).await?);
+            return peer::to_dial(client.unless_closed(pin!(exchange.upstream_peer())).await?);
         }
-        match client.unless_closed(exchange.connect()).await {
+        let connected = client.unless_closed(pin!(exchange.connect())).await;
+        match connected {
             Ok(connection) => {
                 let backend = Shared::new(BackendSocket::new(connection, exchange));
                 let dispatch = exchange.dispatch().ok_or(Failure::NoRoute)?;

@@ -1,5 +1,7 @@
 //! The retry loop.
 
+use std::sync::Arc;
+
 use super::Connection;
 use crate::wire::Response;
 
@@ -23,7 +25,7 @@ pub trait Attempts: Send {
     fn send(
         &mut self,
         connection: &mut Connection,
-    ) -> impl Future<Output = Result<Response, Self::Error>> + Send;
+    ) -> impl Future<Output = Result<Arc<Response>, Self::Error>> + Send;
 
     /// `Ok` to try again. There is no progress if the connection could not be made.
     fn retry(&mut self, error: Self::Error, progress: Option<Progress>) -> Result<(), Self::Error>;
@@ -32,7 +34,7 @@ pub trait Attempts: Send {
 /// Gives the final head, and the connection on which its body follows.
 pub async fn send<A: Attempts<Error: Send>>(
     attempts: &mut A,
-) -> Result<(Response, Connection), A::Error> {
+) -> Result<(Arc<Response>, Connection), A::Error> {
     loop {
         let mut connection = match attempts.connect().await {
             Ok(connection) => connection,

@@ -81,7 +81,8 @@ impl Probe {
             check,
             after_stale: false,
         };
-        let (Response { status, .. }, mut connection) = client::send(&mut request).await?;
+        let (response, mut connection) = client::send(&mut request).await?;
+        let status = response.status;
         if !(check.status.iter()).any(|range| range.contains(&status.as_u16())) {
             return Err(ProbeError::Status(status));
         }
@@ -132,7 +133,7 @@ impl Attempts for ProbeRequest<'_> {
         Ok(connecting.await?)
     }
 
-    async fn send(&mut self, connection: &mut Connection) -> Result<Response, ProbeError> {
+    async fn send(&mut self, connection: &mut Connection) -> Result<Arc<Response>, ProbeError> {
         connection.send_request(self)?;
         poll_fn(|cx| {
             loop {
@@ -140,7 +141,7 @@ impl Attempts for ProbeRequest<'_> {
                 let _ = connection.stream().poll_flush(cx);
                 let response = ready!(connection.poll_response(cx, &Method::GET))?;
                 if !response.is_interim() {
-                    return Poll::Ready(Ok(response));
+                    return Poll::Ready(Ok(response.into()));
                 }
             }
         })

@@ -131,13 +131,10 @@ fn status_line(line: &[u8]) -> Option<(bool, u16)> {
 }
 
 fn write_end_to_end<'a>(fields: &'a Fields, out: &mut Vec<u8>) -> Vec<(&'a [u8], &'a [u8])> {
-    let passed = fields.end_to_end().map(|field| (field.name, field.value));
-    let passed: Vec<_> = passed.collect();
-    for (name, value) in &passed {
-        out.field(name, value);
-    }
+    fields.end_to_end().for_each(|field| out.copy(field));
     end_head(out, true);
-    passed
+    let passed = fields.end_to_end().map(|field| (field.name, field.value));
+    passed.collect()
 }
 
 fn pairs(fields: &Fields) -> Vec<(&[u8], &[u8])> {
