@@ -112,8 +112,8 @@ impl Exchange {
         if response.is_interim() || self.outcome.failure.is_some() {
             return;
         }
-        if response.is_upgrade() {
-            upgrade::write_fields(self.agreed_protocol(response).unwrap_or_default(), out);
+        if let Some(protocols) = self.upgrade_in(response) {
+            upgrade::write_fields(protocols, out);
         }
         let member = self.dispatch.as_ref().and_then(Dispatch::chosen);
         if let (Some(session), Some(member)) = (&self.session, member) {

@@ -38,8 +38,19 @@ impl Exchange {
             && !self.has_http2_backends()
     }
 
+    /// The client's `Upgrade`: what a 101 switches to, or what a 426 asks for (RFC 9110, section 7.8).
+    pub(super) fn upgrade_in<'a>(&'a self, response: &'a Response) -> Option<&'a [u8]> {
+        match response.status {
+            StatusCode::SWITCHING_PROTOCOLS => self.agreed_protocol(response),
+            StatusCode::UPGRADE_REQUIRED if self.request.version == Version::HTTP_11 => {
+                response.fields.get(Known::Upgrade)
+            }
+            _ => None,
+        }
+    }
+
     /// The protocol that a 101 switches to, if the backend was offered it.
-    pub fn agreed_protocol(&self, response: &Response) -> Option<&[u8]> {
+    fn agreed_protocol(&self, response: &Response) -> Option<&[u8]> {
         let mut offered = self.upgrade.as_deref()?.split(|&b| b == b',');
         let chosen = response.fields.get(Known::Upgrade);
         let is_chosen = |name: &[u8]| chosen.is_none_or(|it| it.eq_ignore_ascii_case(name));

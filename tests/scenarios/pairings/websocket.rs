@@ -117,6 +117,24 @@ async fn a_backends_refusal_passes(pairing: Pairing) {
     client.expect("no").await;
 }
 
+#[apply(on_both_lanes)]
+async fn a_426_names_its_protocol_unless_the_client_speaks_http2(lane: Lane) {
+    let origin = RawOrigin::start();
+    let cirque = Cirque::start(Config::of(lane, [&origin]).h2c()).await;
+    let required = "HTTP/1.1 426 Upgrade Required\r\nConnection: upgrade, close\r\n\
+        Upgrade: websocket\r\nContent-Length: 0\r\n\r\n";
+
+    let clients = [Client::to(cirque.address()), cirque.h2c().await];
+    for (client, named) in clients.into_iter().zip([Some("websocket"), None]) {
+        let reply = client.get("/").begin();
+        origin.accept().await.answer(required).await;
+
+        let reply = reply.await;
+        assert_eq!(reply.status, 426);
+        assert_eq!(reply.header("upgrade"), named);
+    }
+}
+
 /// Over HTTP/2 a 2xx would tell the client that its WebSocket is open.
 #[tokio::test]
 async fn a_backend_that_ignores_an_http2_clients_handshake_gives_502() {
