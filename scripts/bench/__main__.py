@@ -3,6 +3,7 @@
 import argparse
 import sys
 from collections.abc import Callable, Collection, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from . import hit_rates, idle, machine, profiles, report
@@ -41,6 +42,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--seconds", type=positive, help="length of each turn (1 or 2, by scenario)")
     add("--cirque", metavar="PATH", default="target/release/cirque", help="binary (%(default)s)")
     add("--baseline", metavar="PATH", help="another Cirque binary, to run in the same rounds")
+    add("--together", action="store_true", help="load all at once, to compare two builds' costs")
     add("--profile", choices=profiles.PROFILERS, help=f"profile Cirque alone, into {_PROFILES}")
     return parser
 
@@ -88,25 +90,23 @@ def _compare_all(options: argparse.Namespace, known: Mapping[str, Contender]) ->
     if not plan:
         raise BenchError("none of these contenders takes part in these scenarios")
     environment = report.environment(each for _, chosen in plan for each in chosen.values())
-    comparisons = [
-        _compare(scenario, chosen, options.rounds, options.seconds or scenario.seconds)
-        for scenario, chosen in plan
-    ]
+    comparisons = [_compare(scenario, chosen, options) for scenario, chosen in plan]
     print(f"{environment}\n\n{report.summary(comparisons)}")
     if options.baseline:
         print(f"\n{report.against_baseline(comparisons)}")
 
 
 def _compare(
-    scenario: Scenario, chosen: Mapping[str, Contender], rounds: int, seconds: int
+    scenario: Scenario, chosen: Mapping[str, Contender], options: argparse.Namespace
 ) -> report.Comparison:
+    rounds, seconds = options.rounds, options.seconds or scenario.seconds
     method = "" if scenario.source == "idle" else f", medians of {rounds} rounds of {seconds} s"
     print(f"{scenario.title}: {scenario.connections:,} connections{method}.\n", flush=True)
     with start_proxies(list(chosen.values()), scenario) as proxies, checked(proxies):
         if scenario.source == "idle":
             results = [report.Result(p.contender, [idle.bytes_per_connection(p)]) for p in proxies]
         else:
-            results = _run_rounds(proxies, rounds, seconds)
+            results = _run_rounds(proxies, rounds, seconds, options.together)
         comparison = report.Comparison(scenario, dict(zip(chosen, results, strict=True)))
         print(report.details(comparison), end="\n\n", flush=True)
         if scenario is SCENARIOS["get"] and scenario.subject in chosen:
@@ -114,7 +114,9 @@ def _compare(
     return comparison
 
 
-def _run_rounds(proxies: Sequence[Proxy], rounds: int, seconds: int) -> list[report.Result]:
+def _run_rounds(
+    proxies: Sequence[Proxy], rounds: int, seconds: int, together: bool
+) -> list[report.Result]:
     for proxy in proxies:
         proxy.take_turn(_WARM_UP_SECONDS)
 
@@ -123,9 +125,14 @@ def _run_rounds(proxies: Sequence[Proxy], rounds: int, seconds: int) -> list[rep
         if sys.stderr.isatty():
             print(f"round {number + 1} of {rounds}", end="\r", file=sys.stderr)
         # Each round begins one contender later, so that none always has the same place.
-        for place in range(len(proxies)):
-            index = (number + place) % len(proxies)
-            turns[index].append(proxies[index].take_turn(seconds))
+        order = [(number + place) % len(proxies) for place in range(len(proxies))]
+        if together:
+            with ThreadPoolExecutor(len(order)) as threads:
+                taken = list(threads.map(lambda index: proxies[index].take_turn(seconds), order))
+        else:
+            taken = [proxies[index].take_turn(seconds) for index in order]
+        for index, turn in zip(order, taken, strict=True):
+            turns[index].append(turn)
     return [
         report.Result(proxy.contender, [turn.cpu_per_request for turn in own], own)
         for proxy, own in zip(proxies, turns, strict=True)
