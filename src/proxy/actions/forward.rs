@@ -13,11 +13,11 @@ use crate::proxy::body::{Body, Message, Upload, UpstreamBody};
 use crate::proxy::downstream::{Downstream, NoClient};
 use crate::proxy::exchange::Exchange;
 use crate::upstream::client::{self, Attempts, Connection, Progress};
-use crate::wire::{Fields, Framing, Response};
+use crate::wire::{Fields, Framing, Response, Stream};
 
 /// What comes before the choice of a backend. `None` if one must be asked.
 pub async fn prepare(
-    client: &mut dyn Downstream,
+    client: &mut impl Downstream,
     exchange: &mut Exchange,
     pool: usize,
 ) -> Result<Option<Message>, Failure> {
@@ -39,7 +39,7 @@ pub async fn prepare(
 
 /// Gives the backend's response. What is left of `upload` then goes on beside it.
 pub async fn forward(
-    client: &mut dyn Downstream,
+    client: &mut impl Downstream,
     exchange: &mut Exchange,
     upload: &mut Upload,
 ) -> Result<Message, Failure> {
@@ -62,24 +62,24 @@ pub async fn forward(
 /// For the cache, whose request has no body. Others may wait for it, so it goes on if the client
 /// leaves.
 pub async fn fetch(
-    client: &mut dyn Downstream,
+    client: &mut impl Downstream,
     exchange: &mut Exchange,
 ) -> Result<(Arc<Response>, UpstreamBody), Failure> {
     let upload = &mut Upload::new(Framing::EMPTY);
     Forward::new(client, exchange, upload, true).run().await
 }
 
-struct Forward<'a> {
-    client: &'a mut dyn Downstream,
+struct Forward<'a, D> {
+    client: &'a mut D,
     exchange: &'a mut Exchange,
     upload: &'a mut Upload,
     outlives_client: bool,
     has_sent_interim: bool,
 }
 
-impl<'a> Forward<'a> {
+impl<'a, D: Downstream> Forward<'a, D> {
     fn new(
-        client: &'a mut dyn Downstream,
+        client: &'a mut D,
         exchange: &'a mut Exchange,
         upload: &'a mut Upload,
         outlives_client: bool,
@@ -108,7 +108,7 @@ impl<'a> Forward<'a> {
         cx: &mut Context<'_>,
         backend: &mut Connection,
     ) -> Poll<Result<Arc<Response>, Failure>> {
-        (self.upload).poll(cx, self.client, backend.stream(), self.exchange)?;
+        (self.upload).poll(cx, self.client, backend, self.exchange)?;
         loop {
             // A client that has gone is noticed below, or by the upload.
             if self.has_sent_interim {
@@ -158,7 +158,7 @@ impl<'a> Forward<'a> {
     }
 }
 
-impl Attempts for Forward<'_> {
+impl<D: Downstream> Attempts for Forward<'_, D> {
     type Error = Failure;
 
     async fn connect(&mut self) -> Result<Connection, Failure> {

@@ -12,7 +12,7 @@ use crate::config::Action;
 
 /// The response, or `None` if the request is for a backend.
 pub async fn run(
-    client: &mut dyn Downstream,
+    client: &mut impl Downstream,
     exchange: &mut Exchange,
 ) -> Result<Option<Message>, Failure> {
     let reply = match &exchange.route().ok_or(Failure::NoRoute)?.action {

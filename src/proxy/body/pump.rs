@@ -59,7 +59,7 @@ impl Pump {
         &mut self,
         cx: &mut Context<'_>,
         from: &mut impl Source,
-        to: &mut dyn Stream,
+        to: &mut impl Stream,
     ) -> Result<(), PumpError> {
         if self.state == State::Done {
             return Ok(());
@@ -88,7 +88,7 @@ impl Pump {
     fn flush(
         &mut self,
         cx: &mut Context<'_>,
-        to: &mut dyn Stream,
+        to: &mut impl Stream,
         then: State,
     ) -> Result<(), PumpError> {
         let before = to.queued();

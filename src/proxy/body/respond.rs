@@ -14,10 +14,10 @@ use crate::affinity::PendingWrite;
 use crate::proxy::Failure;
 use crate::proxy::downstream::Downstream;
 use crate::proxy::exchange::{Exchange, gap_limit, is_refusal, is_stream};
-use crate::wire::{Frame, Response};
+use crate::wire::{Frame, Response, Stream};
 
 pub async fn respond(
-    client: &mut dyn Downstream,
+    client: &mut impl Downstream,
     exchange: &mut Exchange,
     Message { head, body }: &mut Message,
     upload: &mut Upload,
@@ -62,15 +62,15 @@ pub async fn respond(
 }
 
 /// Both directions of an exchange, from its final head on.
-struct Transfer<'a> {
-    client: &'a mut dyn Downstream,
+struct Transfer<'a, D> {
+    client: &'a mut D,
     head: &'a Response,
     upload: &'a mut Upload,
     download: Pump,
     source: ResponseBody<'a>,
 }
 
-impl Transfer<'_> {
+impl<D: Downstream> Transfer<'_, D> {
     fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Failure>> {
         let ResponseBody { body, exchange, .. } = &mut self.source;
         if self.upload.pump.state != State::Done

@@ -73,8 +73,8 @@ impl Upload {
     pub fn poll(
         &mut self,
         cx: &mut Context<'_>,
-        client: &mut dyn Downstream,
-        backend: &mut dyn Stream,
+        client: &mut impl Downstream,
+        backend: &mut impl Stream,
         exchange: &Exchange,
     ) -> Result<(), Failure> {
         let mut source = RequestBody {
@@ -97,8 +97,8 @@ impl Upload {
     /// Moves all that is left, with nothing else going on.
     pub async fn complete(
         &mut self,
-        client: &mut dyn Downstream,
-        backend: &mut dyn Stream,
+        client: &mut impl Downstream,
+        backend: &mut impl Stream,
         exchange: &Exchange,
     ) -> Result<(), Failure> {
         client.timer().restart();
@@ -128,13 +128,13 @@ impl Upload {
     }
 }
 
-struct RequestBody<'a> {
+struct RequestBody<'a, S> {
     replay: &'a mut ReplayBody,
-    client: &'a mut dyn Stream,
+    client: &'a mut S,
     exchange: &'a Exchange,
 }
 
-impl Source for RequestBody<'_> {
+impl<S: Stream> Source for RequestBody<'_, S> {
     fn poll_frame(
         &mut self,
         cx: &mut Context<'_>,

@@ -29,8 +29,8 @@ impl UpstreamBody {
         }
     }
 
-    pub(super) fn stream(&mut self) -> &mut dyn Stream {
-        self.attempt.0.stream()
+    pub(super) fn stream(&mut self) -> &mut impl Stream {
+        &mut self.attempt.0
     }
 
     pub(super) fn poll_frame(
@@ -38,13 +38,11 @@ impl UpstreamBody {
         cx: &mut Context<'_>,
         splice: bool,
     ) -> Poll<Result<Frame<'_>, Failure>> {
-        Poll::Ready(
-            match ready!(self.attempt.0.stream().poll_frame(cx, splice)) {
-                // A reset is an ordinary way to end a tunnel.
-                Err(_) if self.is_tunnel => Ok(Frame::end()),
-                frame => frame.map_err(|error| Failure::of_backend(&error)),
-            },
-        )
+        Poll::Ready(match ready!(self.attempt.0.poll_frame(cx, splice)) {
+            // A reset is an ordinary way to end a tunnel.
+            Err(_) if self.is_tunnel => Ok(Frame::end()),
+            frame => frame.map_err(|error| Failure::of_backend(&error)),
+        })
     }
 
     /// Holds the failure against the backend, if it is the backend's.

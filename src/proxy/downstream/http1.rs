@@ -187,7 +187,7 @@ impl Downstream for Http1 {
         Ok(())
     }
 
-    fn stream(&mut self) -> &mut dyn Stream {
+    fn stream(&mut self) -> &mut impl Stream {
         &mut self.stream
     }
 

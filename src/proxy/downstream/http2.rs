@@ -93,7 +93,7 @@ impl Downstream for Http2 {
         Ok(())
     }
 
-    fn stream(&mut self) -> &mut dyn Stream {
+    fn stream(&mut self) -> &mut impl Stream {
         &mut self.stream
     }
 

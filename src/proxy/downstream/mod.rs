@@ -18,26 +18,25 @@ use crate::wire::{Frame, Response, Stream, Timer};
 /// How long a client that is still sending is given to read its last response.
 const LINGER: Duration = Duration::from_secs(2);
 
+/// The pipeline is compiled for each kind: through `dyn`, these small calls cost a request too much.
 pub trait Downstream: Send {
     /// Queues a head, interim or final, with the fields and the framing that `exchange` gives it.
     fn send_head(&mut self, exchange: &Exchange, response: &Response) -> io::Result<()>;
 
     /// Reads the request's body, and writes the response's.
-    fn stream(&mut self) -> &mut dyn Stream;
+    fn stream(&mut self) -> &mut impl Stream;
 
     /// Ready when the client has gone. Call it only while no read of the body is waiting.
     fn poll_closed(&mut self, cx: &mut Context<'_>) -> Poll<()>;
 
     /// For every wait of the request.
     fn timer(&mut self) -> &mut Timer;
-}
 
-impl dyn Downstream + '_ {
     /// Waits for `work`, and for no longer than the client stays.
-    pub fn unless_closed<T>(
+    fn unless_closed<T>(
         &mut self,
-        mut work: Pin<&mut impl Future<Output = Result<T, Failure>>>,
-    ) -> impl Future<Output = Result<T, Failure>> {
+        mut work: Pin<&mut (impl Future<Output = Result<T, Failure>> + Send)>,
+    ) -> impl Future<Output = Result<T, Failure>> + Send {
         poll_fn(move |cx| match work.as_mut().poll(cx) {
             Poll::Pending => self.poll_closed(cx).map(|()| Err(Failure::ClientClosed)),
             done => done,
@@ -45,7 +44,7 @@ impl dyn Downstream + '_ {
     }
 
     /// A backend often hangs up because its client has. Then the client's leaving is the cause.
-    pub fn cause_of(&mut self, cx: &mut Context<'_>, failure: Failure) -> Failure {
+    fn cause_of(&mut self, cx: &mut Context<'_>, failure: Failure) -> Failure {
         match failure {
             Failure::BackendClosed if self.poll_closed(cx).is_ready() => Failure::ClientClosed,
             _ => failure,
@@ -53,8 +52,8 @@ impl dyn Downstream + '_ {
     }
 
     /// Whether the client has gone, as far as is known without waiting.
-    pub async fn is_closed(&mut self) -> bool {
-        poll_fn(|cx| Poll::Ready(self.poll_closed(cx).is_ready())).await
+    fn is_closed(&mut self) -> impl Future<Output = bool> + Send {
+        poll_fn(|cx| Poll::Ready(self.poll_closed(cx).is_ready()))
     }
 }
 
@@ -67,7 +66,7 @@ impl Downstream for NoClient {
         Ok(())
     }
 
-    fn stream(&mut self) -> &mut dyn Stream {
+    fn stream(&mut self) -> &mut impl Stream {
         self
     }
 

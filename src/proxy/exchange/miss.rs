@@ -33,7 +33,7 @@ struct Miss<'a> {
 impl Exchange {
     pub async fn cache_miss(
         &mut self,
-        client: &mut dyn Downstream,
+        client: &mut impl Downstream,
         query: Query,
         pool: usize,
     ) -> Result<Message, Failure> {
@@ -123,7 +123,7 @@ impl Exchange {
 
     async fn ask_origin(
         &mut self,
-        client: &mut dyn Downstream,
+        client: &mut impl Downstream,
         mut miss: Miss<'_>,
     ) -> Result<Message, Failure> {
         let stored_head = miss.stored.as_ref().map(|object| Arc::clone(&object.head));

@@ -141,7 +141,7 @@ impl Exchange {
     /// Decides on the request before any of its body is read. `None` if it is for a backend.
     pub async fn request_filter(
         &mut self,
-        client: &mut dyn Downstream,
+        client: &mut impl Downstream,
     ) -> Result<Option<Message>, Failure> {
         if self.request.method == Method::CONNECT {
             return Err(Failure::TunnelRefused);

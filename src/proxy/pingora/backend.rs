@@ -16,7 +16,7 @@ use crate::config::Timeouts;
 use crate::proxy::Failure;
 use crate::proxy::exchange::{Exchange, gap_limit, is_refusal};
 use crate::upstream::client::Connection;
-use crate::wire::{Decoder, Http1Stream, Malformed, ReadWrite, Response, Timer};
+use crate::wire::{Decoder, Http1Stream, Malformed, ReadWrite, Response, Stream, Timer};
 
 const END_OF_HEAD: &[u8] = b"\r\n\r\n";
 
@@ -81,7 +81,7 @@ impl BackendSocket {
         if response.is_upgrade() {
             // Refused any later, it would take the interim responses before it along.
             self.may_upgrade.then_some(()).ok_or(Malformed::Syntax)?;
-            self.connection.stream().upgrade();
+            self.connection.upgrade();
         }
         self.heads.extend_from_slice(response.fields.text());
         self.response = Some(response).filter(|response| !response.is_interim());
@@ -117,6 +117,12 @@ impl BackendSocket {
     }
 
     fn note_written(&mut self, mut bytes: &[u8]) {
+        // Only a head whose end is split between two writes has to be read byte by byte.
+        if self.head_written == 0
+            && let Some(end) = memchr::memmem::find(bytes, END_OF_HEAD)
+        {
+            bytes = &bytes[end..];
+        }
         while let (Some(expected), [byte, rest @ ..]) = (END_OF_HEAD.get(self.head_written), bytes)
         {
             self.head_written = if byte == expected {

@@ -136,7 +136,7 @@ impl ProxyHttp for Balancer {
     ) -> Result<Box<HttpPeer>> {
         ctx.backend = None;
         let exchange = ctx.exchange()?;
-        let client: &mut dyn Downstream = &mut SessionDownstream::new(session);
+        let mut client = SessionDownstream::new(session);
         if self.embedded.is_some() {
             return peer::to_dial(client.unless_closed(pin!(exchange.upstream_peer())).await?);
         }

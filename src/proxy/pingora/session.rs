@@ -92,7 +92,7 @@ impl Downstream for SessionDownstream<'_> {
         Ok(())
     }
 
-    fn stream(&mut self) -> &mut dyn Stream {
+    fn stream(&mut self) -> &mut impl Stream {
         self
     }
 

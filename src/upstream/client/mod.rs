@@ -20,7 +20,7 @@ pub use self::private::PrivateConnections;
 pub use self::retry::{Attempts, Progress, send};
 use super::{DialError, Endpoint};
 use crate::config::Protocol;
-use crate::wire::{FieldSink, Framing, Http1Stream, Response, Stream};
+use crate::wire::{FieldSink, Frame, Framing, Http1Stream, Response, Stream};
 
 /// A request's head, in the terms of HTTP/1.1.
 pub trait RequestHead {
@@ -72,7 +72,7 @@ impl Connection {
         Ok(Self::new(opened?, false))
     }
 
-    /// Queues the head. The body, and the flush, are for [`Self::stream`].
+    /// Queues the head. The body, and the flush, are for its [`Stream`] methods.
     pub fn send_request(&mut self, head: &impl RequestHead) -> io::Result<()> {
         match &mut self.transport {
             Transport::Http1(connection) => connection.send_request(head),
@@ -97,13 +97,6 @@ impl Connection {
             return Poll::Ready(Err(crate::wire::Malformed::TooLarge.into()));
         }
         Poll::Ready(Ok(response))
-    }
-
-    pub fn stream(&mut self) -> &mut dyn Stream {
-        match &mut self.transport {
-            Transport::Http1(connection) => &mut connection.stream,
-            Transport::Http2(request) => &mut request.stream,
-        }
     }
 
     /// For a library that writes HTTP/1 itself.
@@ -132,5 +125,45 @@ impl Connection {
         if let Transport::Http2(request) = &self.transport {
             request.connection.retire();
         }
+    }
+}
+
+/// Calls the same method on the stream of whichever transport it is.
+macro_rules! on_stream {
+    ($transport:expr, $($call:tt)*) => {
+        match $transport {
+            Transport::Http1(connection) => connection.stream.$($call)*,
+            Transport::Http2(request) => request.stream.$($call)*,
+        }
+    };
+}
+
+impl Stream for Connection {
+    fn poll_frame(&mut self, cx: &mut Context<'_>, splice: bool) -> Poll<io::Result<Frame<'_>>> {
+        on_stream!(&mut self.transport, poll_frame(cx, splice))
+    }
+
+    fn send(&mut self, frame: Frame<'_>) -> io::Result<()> {
+        on_stream!(&mut self.transport, send(frame))
+    }
+
+    fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        on_stream!(&mut self.transport, poll_flush(cx))
+    }
+
+    fn queued(&self) -> usize {
+        on_stream!(&self.transport, queued())
+    }
+
+    fn is_full(&self) -> bool {
+        on_stream!(&self.transport, is_full())
+    }
+
+    fn can_splice(&self) -> bool {
+        on_stream!(&self.transport, can_splice())
+    }
+
+    fn upgrade(&mut self) {
+        on_stream!(&mut self.transport, upgrade())
     }
 }

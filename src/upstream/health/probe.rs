@@ -14,7 +14,7 @@ use crate::config::{self, HttpCheck};
 use crate::telemetry::CacheMeter;
 use crate::upstream::client::{self, Attempts, Connection, ConnectionPool, Progress, RequestHead};
 use crate::upstream::{DialError, Endpoint};
-use crate::wire::{FieldSink, Framing, Response};
+use crate::wire::{FieldSink, Framing, Response, Stream};
 
 /// How much of a body is searched for `body_contains`. The rest is read and dropped.
 const MAX_SEARCHED: usize = 64 * 1024;
@@ -138,7 +138,7 @@ impl Attempts for ProbeRequest<'_> {
         poll_fn(|cx| {
             loop {
                 // If the write fails, the read says why.
-                let _ = connection.stream().poll_flush(cx);
+                let _ = connection.poll_flush(cx);
                 let response = ready!(connection.poll_response(cx, &Method::GET))?;
                 if !response.is_interim() {
                     return Poll::Ready(Ok(response.into()));
@@ -158,7 +158,7 @@ async fn read_start_of_body(connection: &mut Connection) -> io::Result<Vec<u8>> 
     let mut body = Vec::new();
     poll_fn(|cx| {
         loop {
-            let frame = ready!(connection.stream().poll_frame(cx, false))?;
+            let frame = ready!(connection.poll_frame(cx, false))?;
             body.extend(frame.data.iter().take(MAX_SEARCHED - body.len()));
             if frame.last {
                 return Poll::Ready(Ok(std::mem::take(&mut body)));
