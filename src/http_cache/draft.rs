@@ -90,10 +90,10 @@ impl Draft {
 }
 
 fn is_allowed(response: &Response, directives: &Directives) -> bool {
-    // These answer the request's conditions, or its sender (RFC 6585), and not its URL.
+    // These answer the request's conditions, its protocol or its sender (RFC 6585), and not its URL.
     let about_the_request = matches!(
         response.status.as_u16(),
-        ..200 | 206 | 304 | 412 | 416 | 428 | 429 | 431 | 511
+        ..200 | 206 | 304 | 412 | 416 | 426 | 428 | 429 | 431 | 511
     );
     let permitted = if directives.has(DirectiveKey::MustUnderstand) {
         response.status.canonical_reason().is_some()

@@ -113,7 +113,7 @@ impl Exchange {
             return;
         }
         if let Some(protocols) = self.upgrade_in(response) {
-            upgrade::write_fields(protocols, out);
+            upgrade::write_fields(&protocols, out);
         }
         let member = self.dispatch.as_ref().and_then(Dispatch::chosen);
         if let (Some(session), Some(member)) = (&self.session, member) {

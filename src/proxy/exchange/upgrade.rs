@@ -10,11 +10,15 @@ use crate::wire::{FieldSink, Known, Request, Response, websocket};
 /// Those that the client asks for and the route allows, as the value of `Upgrade`.
 pub fn offer(route: &Route, request: &Request) -> Option<Box<[u8]>> {
     request.fields.get(Known::Upgrade)?;
+    allowed_among(route, request.upgrades())
+}
+
+fn allowed_among<'a>(route: &Route, names: impl Iterator<Item = &'a [u8]>) -> Option<Box<[u8]>> {
     let listed = route.upgrades.iter().map(|name| name.as_bytes());
     let allowed = listed.chain([websocket::PROTOCOL]);
     // In the route's spelling, since some servers compare it to the letter.
     let spell = |asked: &[u8]| (allowed.clone()).find(|name| name.eq_ignore_ascii_case(asked));
-    let offered: Vec<_> = request.upgrades().filter_map(spell).collect();
+    let offered: Vec<_> = names.filter_map(spell).collect();
     (!offered.is_empty()).then(|| offered.join(&b", "[..]).into())
 }
 
@@ -38,12 +42,13 @@ impl Exchange {
             && !self.has_http2_backends()
     }
 
-    /// The client's `Upgrade`: what a 101 switches to, or what a 426 asks for (RFC 9110, section 7.8).
-    pub(super) fn upgrade_in<'a>(&'a self, response: &'a Response) -> Option<&'a [u8]> {
+    /// The `Upgrade` to send to the client: what a 101 switches to, or what a 426 asks for and the
+    /// route would allow (RFC 9110, section 7.8).
+    pub(super) fn upgrade_in(&self, response: &Response) -> Option<Box<[u8]>> {
         match response.status {
-            StatusCode::SWITCHING_PROTOCOLS => self.agreed_protocol(response),
+            StatusCode::SWITCHING_PROTOCOLS => self.agreed_protocol(response).map(Box::from),
             StatusCode::UPGRADE_REQUIRED if self.request.version == Version::HTTP_11 => {
-                response.fields.get(Known::Upgrade)
+                allowed_among(self.route()?, response.fields.list(Known::Upgrade))
             }
             _ => None,
         }

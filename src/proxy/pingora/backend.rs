@@ -117,7 +117,7 @@ impl BackendSocket {
     }
 
     fn note_written(&mut self, mut bytes: &[u8]) {
-        // Only a head whose end is split between two writes has to be read byte by byte.
+        // A head nearly always comes in one write, and then need not be read byte by byte.
         if self.head_written == 0
             && let Some(end) = memchr::memmem::find(bytes, END_OF_HEAD)
         {

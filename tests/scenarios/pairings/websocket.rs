@@ -118,12 +118,14 @@ async fn a_backends_refusal_passes(pairing: Pairing) {
 }
 
 #[apply(on_both_lanes)]
-async fn a_426_names_its_protocol_unless_the_client_speaks_http2(lane: Lane) {
+async fn a_426_names_what_the_route_allows_unless_the_client_speaks_http2(lane: Lane) {
     let origin = RawOrigin::start();
-    let cirque = Cirque::start(Config::of(lane, [&origin]).h2c()).await;
+    let config = Config::of(lane, [&origin]).h2c();
+    let cirque = Cirque::start(config.route("{pool: web, cache: {default_ttl: 1h}}")).await;
     let required = "HTTP/1.1 426 Upgrade Required\r\nConnection: upgrade, close\r\n\
-        Upgrade: websocket\r\nContent-Length: 0\r\n\r\n";
+        Upgrade: h2c\r\nUpgrade: websocket\r\nCache-Control: max-age=60\r\nContent-Length: 0\r\n\r\n";
 
+    // The backend is asked each time, since a stored 426 would have no `Upgrade`.
     let clients = [Client::to(cirque.address()), cirque.h2c().await];
     for (client, named) in clients.into_iter().zip([Some("websocket"), None]) {
         let reply = client.get("/").begin();
