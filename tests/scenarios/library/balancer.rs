@@ -46,7 +46,7 @@ struct Example {
 impl Example {
     fn spawn(server: &str, config: impl Display) -> Self {
         let port = Port::reserve();
-        let launch = Launch::command(&format!(
+        let launch = Launch::command(format!(
             "--ignored --nocapture --exact library::balancer::{server}"
         ));
         let process = (launch.program(&env::current_exe().unwrap()))
