@@ -18,6 +18,7 @@ test,bench,drill        redis-server  command -v redis-server
 test,bench              wrk           command -v wrk
 bench                   nginx         command -v nginx
 bench                   haproxy       command -v haproxy
+test                    apache2-utils  command -v htpasswd
 test,bench              openssl       command -v openssl
 test,bench              nghttp2-client  command -v h2load
 bench,conformance       util-linux    command -v taskset
@@ -136,6 +137,17 @@ ensure_venv() {
 
 ensure_mcp_sdk() { ensure_venv target/mcp-venv tests/mcp/requirements.txt; }
 
+# Debian has no oauth2-proxy.
+ensure_single_sign_on() {
+  local prefix=$PWD/target/oauth2-proxy installer
+  ensure_venv target/oidc-venv tests/sso/requirements.txt
+  [[ -x $prefix/bin/oauth2-proxy ]] && return
+  installer=$(command -v micromamba || command -v mamba || command -v conda) ||
+    fail "the tests take oauth2-proxy from conda-forge: install micromamba, or put the program in $prefix/bin"
+  say "installing oauth2-proxy in $prefix"
+  "$installer" create --yes --quiet --prefix "$prefix" --override-channels --channel conda-forge oauth2-proxy=7
+}
+
 ensure_dashboard_tools() {
   local place=tests/dashboard
   cmp -s "$place/package-lock.json" "$place/node_modules/installed.json" && return
@@ -163,7 +175,7 @@ main() {
       rust-lint) ensure_rust_linters ;;
       script-lint) ensure_python_linters; ensure_dashboard_tools ;;
       fuzz) ensure_cargo_fuzz ;;
-      test) ensure_mcp_sdk; ensure_dashboard_tools ;;
+      test) ensure_mcp_sdk; ensure_single_sign_on; ensure_dashboard_tools ;;
       bench | conformance | drill | package) ;;
       *) fail "no group is named '$group'" ;;
     esac

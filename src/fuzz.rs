@@ -23,13 +23,24 @@ pub fn percent_decoded(mut text: &[u8]) -> Vec<u8> {
     decoded
 }
 
+/// The settings of a property test that runs the same cases each time.
+#[cfg(test)]
+pub fn seeded() -> proptest::test_runner::Config {
+    proptest::test_runner::Config {
+        cases: 512,
+        rng_seed: proptest::test_runner::RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..Default::default()
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use std::{fs, panic};
 
     use fastrand::Rng;
 
-    use crate::{affinity, config, http_cache, proxy, routing, wire};
+    use crate::{affinity, config, http_cache, proxy, routing, template, wire};
 
     /// Runs a target on its seeds, and on copies with pieces of the seeds moved into them.
     fn exercise(name: &str, target: fn(&[u8]), copies: usize) {
@@ -88,6 +99,11 @@ mod tests {
     #[test]
     fn paths() {
         exercise("paths", routing::fuzz::paths, 3000);
+    }
+
+    #[test]
+    fn templates() {
+        exercise("templates", template::fuzz::templates, 3000);
     }
 
     #[test]

@@ -29,6 +29,8 @@ pub mod http_cache;
 #[doc(hidden)]
 pub mod kv;
 
+mod files;
+
 #[doc(hidden)]
 pub mod upstream;
 
@@ -49,7 +51,17 @@ pub mod wire;
 #[doc(hidden)]
 pub mod config;
 
+#[doc(hidden)]
+pub mod template;
+
+#[doc(hidden)]
+pub mod path;
+
 mod allocation;
+
+mod descriptors;
+
+mod digest;
 
 mod flights;
 
@@ -57,6 +69,8 @@ mod flights;
 mod fuzz;
 
 mod hex;
+
+mod stamp;
 
 mod worker;
 

@@ -13,10 +13,12 @@ pub enum Cache {
     Session,
     Response,
     Kv,
+    File,
+    Auth,
 }
 
 impl Cache {
-    pub const ALL: [Self; 7] = [
+    pub const ALL: [Self; 9] = [
         Self::Health,
         Self::Routing,
         Self::Stats,
@@ -24,6 +26,8 @@ impl Cache {
         Self::Session,
         Self::Response,
         Self::Kv,
+        Self::File,
+        Self::Auth,
     ];
 
     pub fn meter(self, admin: &Admin) -> &CacheMeter {
@@ -35,6 +39,8 @@ impl Cache {
             Self::Session => admin.pins.meter(),
             Self::Response => admin.proxy.cache.meter(),
             Self::Kv => &admin.keyspaces.meter,
+            Self::File => &admin.proxy.files.meter,
+            Self::Auth => &admin.proxy.auth_cache.meter,
         }
     }
 
@@ -51,6 +57,8 @@ impl Cache {
             Self::Session => admin.pins.read(),
             Self::Response => admin.proxy.cache.read(),
             Self::Kv => admin.keyspaces.read(),
+            Self::File => admin.proxy.files.read(),
+            Self::Auth => admin.proxy.auth_cache.read(),
         }
     }
 
@@ -63,6 +71,8 @@ impl Cache {
             Self::Session => admin.pins.flush(),
             Self::Response => admin.proxy.cache.flush(),
             Self::Kv => admin.keyspaces.flush(),
+            Self::File => admin.proxy.files.flush(),
+            Self::Auth => admin.proxy.auth_cache.flush(),
         }
         self.meter(admin).log_evictions();
     }

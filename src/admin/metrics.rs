@@ -19,6 +19,9 @@ pub fn page(admin: &Admin) -> prometheus::Result<String> {
     for each in &snapshot.pools {
         pool(&mut page, each);
     }
+    for (name, traffic) in &snapshot.traffic {
+        route(&mut page, name, &traffic.read());
+    }
     for each in Cache::ALL {
         cache(&mut page, each.name(admin), &each.read(admin, &snapshot));
     }
@@ -38,6 +41,9 @@ fn process(page: &mut Exposition, admin: &Admin) {
     for (reason, count) in metrics.by_failure() {
         page.counter(("cirque_failures_total", "Requests that failed, by reason."), &[("reason", reason)], count);
     }
+    for (result, count) in admin.proxy.mirrors.by_result() {
+        page.counter(("cirque_mirrored_requests_total", "Copies of requests, by what became of them."), &[("result", result)], count);
+    }
     for (result, count) in [("success", reloads.succeeded), ("failure", reloads.failed)] {
         page.counter(("cirque_reloads_total", "Reloads by result."), &[("result", result)], count);
     }
@@ -51,6 +57,16 @@ fn traffic(page: &mut Exposition, pool: &str, traffic: &TrafficReading) {
     }
     page.counter(("cirque_response_bytes_total", "Body bytes sent to clients."), &labels, traffic.body_bytes());
     page.latency(("cirque_request_duration_seconds", "From a request's head to its response's end."), &labels, traffic);
+}
+
+#[rustfmt::skip]
+fn route(page: &mut Exposition, name: &str, traffic: &TrafficReading) {
+    let labels = [("route", name)];
+    for (class, count) in traffic.by_class() {
+        page.counter(("cirque_route_requests_total", "Requests of a named route, by status class."), &[labels[0], ("status", class)], count);
+    }
+    page.counter(("cirque_route_response_bytes_total", "Body bytes that a named route sent to clients."), &labels, traffic.body_bytes());
+    page.latency(("cirque_route_request_duration_seconds", "From a request's head to its response's end."), &labels, traffic);
 }
 
 #[rustfmt::skip]

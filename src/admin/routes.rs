@@ -13,7 +13,7 @@ use super::guard::{self, Access};
 use super::json::{JSON, done, error};
 use super::service::Service;
 use super::{Admin, metrics};
-use crate::config::path_segments;
+use crate::path::path_segments;
 use crate::upstream::Order;
 use crate::wire::{Reply, Request, query_value};
 

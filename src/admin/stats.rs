@@ -30,6 +30,9 @@ struct Stats<'a> {
     store: store::Status,
     reloads: Reloads,
     pools: BTreeMap<&'a str, PoolStats<'a>>,
+    /// Those that have names.
+    routes: BTreeMap<&'a str, Totals>,
+    mirrored: BTreeMap<&'static str, u64>,
 }
 
 #[derive(Serialize)]
@@ -83,6 +86,10 @@ pub fn page(admin: &Admin, snapshot: &Snapshot) -> Bytes {
     let caches = Cache::ALL.map(|cache| (cache.name(admin), cache.read(admin, snapshot)));
     let stats = Stats {
         pools: pools.collect(),
+        routes: (snapshot.traffic.iter())
+            .map(|(name, it)| (&**name, Totals::new(&it.read())))
+            .collect(),
+        mirrored: admin.proxy.mirrors.by_result().collect(),
         version: env!("CARGO_PKG_VERSION"),
         uptime_seconds: admin.started.elapsed().as_secs(),
         uptime_ms: admin.uptime_ms(),

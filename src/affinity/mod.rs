@@ -6,12 +6,14 @@ mod endpoint;
 pub mod fuzz;
 mod inspection;
 mod issued;
+mod membership;
 mod mirror;
 mod pins;
 mod rule;
 mod session;
 
 pub use inspection::RequestSession;
+pub use membership::Membership;
 pub use mirror::{Change, Mirror, Mirrored};
 pub use pins::Pins;
 pub use rule::Rule;

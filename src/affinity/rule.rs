@@ -77,7 +77,7 @@ impl Rule {
         }
     }
 
-    pub(super) fn id_in<'a>(&'a self, request: &'a Request) -> Option<Cow<'a, [u8]>> {
+    pub fn id_in<'a>(&'a self, request: &'a Request) -> Option<Cow<'a, [u8]>> {
         match &self.mode {
             Mode::Cookie(_) => None,
             Mode::Learn(source) | Mode::Assign(source) => request.key(source),

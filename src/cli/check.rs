@@ -18,6 +18,10 @@ pub struct Check {
 impl Check {
     pub fn execute(self) -> Outcome {
         let config = Config::load(&self.config)?;
+        config
+            .warnings
+            .iter()
+            .for_each(|warning| eprintln!("warning: {warning}"));
         server::check(&config)?;
         let backends: usize = config.pools.iter().map(|pool| pool.backends.len()).sum();
         terminal::print(format!(

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use clap::Args;
 
 use super::{Outcome, Serving};
-use crate::config::Config;
+use crate::config::{Config, parse_address};
 use crate::server::{self, Options, Role};
 
 #[derive(Args)]
@@ -19,6 +19,7 @@ pub struct Run {
         long,
         value_name = "ADDR",
         default_value = "127.0.0.1:8080",
+        value_parser = parse_address,
         conflicts_with = "config"
     )]
     listen: Vec<SocketAddr>,

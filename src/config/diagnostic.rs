@@ -1,20 +1,40 @@
 //! A problem, laid out for the person who has to fix it.
 
-use std::path::Path;
+use std::path::PathBuf;
 
-use super::error::{Error, Problem, Spot};
-use super::redact;
+use super::error::{Detail, Problem, Spot};
+use super::{example, redact};
 
 /// Characters shown on each side of the marker's start, since JSON may be one enormous line.
 const REACH: usize = 80;
 
+/// A file of the configuration.
+pub(super) struct Document {
+    pub path: PathBuf,
+    pub text: String,
+}
+
 impl Problem {
-    pub(super) fn in_file(self, path: &Path, text: &str) -> Error {
+    pub(super) fn describe(self, documents: &[Document]) -> String {
         let Self {
             mut cause,
             spot,
-            help,
+            mut help,
+            detail,
         } = self;
+        let Some(Document { path, text }) = documents.get(spot.file as usize) else {
+            return cause;
+        };
+        match detail.map(|detail| *detail) {
+            Some(Detail::Other(other)) => help.insert(0, place_of(other, spot, documents)),
+            Some(Detail::WrongShape) => {
+                if let Some(expected) = example::expected_at(text, spot) {
+                    cause = expected.cause;
+                    help.splice(..0, expected.help);
+                }
+            }
+            None => {}
+        }
         let path = path.display();
         let mut lines = Vec::new();
         if spot.line == 0 {
@@ -33,8 +53,14 @@ impl Problem {
             lines.extend(excerpt(&masked, spot));
         }
         lines.extend(help.iter().map(|advice| format!("help: {advice}")));
-        Error(lines.join("\n"))
+        lines.join("\n")
     }
+}
+
+fn place_of(other: Spot, seen_from: Spot, documents: &[Document]) -> String {
+    let file = (documents.get(other.file as usize)).filter(|_| other.file != seen_from.file);
+    let file = file.map_or_else(String::new, |it| format!(" of {}", it.path.display()));
+    format!("the other one is on line {}{file}", other.line)
 }
 
 /// A diagnostic for those who may not read the file, where a secret can look like any other text.

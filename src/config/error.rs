@@ -1,14 +1,31 @@
 //! Why a config is refused.
 
+use super::{Inputs, habits};
+
 /// Displays as a whole diagnostic: the place, the cause, the line with its secrets masked, and
 /// advice.
 #[derive(Clone, Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct Error(pub(super) String);
+#[error("{message}")]
+pub struct Error {
+    pub(super) message: String,
+    /// The files that were read before the problem was found. Only a change to one can cure it.
+    pub inputs: Inputs,
+}
+
+impl Error {
+    pub(super) fn new(message: impl Into<String>) -> Self {
+        Self {
+            message: message.into(),
+            inputs: Inputs::default(),
+        }
+    }
+}
 
 /// A stretch of one line. Lines and columns count characters from 1; line 0 is nowhere.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(super) struct Spot {
+    /// 0 for the main file, and then each included one in turn.
+    pub file: u32,
     pub line: usize,
     pub column: usize,
     pub width: usize,
@@ -20,6 +37,16 @@ pub(super) struct Problem {
     pub cause: String,
     pub spot: Spot,
     pub help: Vec<String>,
+    pub detail: Option<Box<Detail>>,
+}
+
+/// What can be put into words only with the files at hand.
+#[derive(Debug)]
+pub(super) enum Detail {
+    /// The place of what this repeats or clashes with.
+    Other(Spot),
+    /// The value is a list, a mapping or a single value, where its key takes another of these.
+    WrongShape,
 }
 
 pub(super) type Result<T> = std::result::Result<T, Problem>;
@@ -30,6 +57,14 @@ impl Problem {
             cause: cause.into(),
             spot: Spot::default(),
             help: Vec::new(),
+            detail: None,
+        }
+    }
+
+    pub fn wrong_shape(spot: Spot) -> Self {
+        Self {
+            detail: Some(Detail::WrongShape.into()),
+            ..Self::new("this value has the wrong form").at(spot)
         }
     }
 
@@ -42,12 +77,15 @@ impl Problem {
         self
     }
 
+    pub fn help_if(mut self, advice: Option<&str>) -> Self {
+        self.help.extend(advice.map(Into::into));
+        self
+    }
+
     /// Points back at what this repeats or clashes with.
     pub fn first_seen(self, first: Spot) -> Self {
-        match first.line {
-            0 => self,
-            line => self.help(format!("the other one is on line {line}")),
-        }
+        let detail = (first.line > 0).then(|| Detail::Other(first).into());
+        Self { detail, ..self }
     }
 
     /// Names the nearest of `valid`, or lists them if none is near.
@@ -59,6 +97,9 @@ impl Problem {
         let given: String = given.chars().take(LONGEST_COMPARED).collect();
         let given = given.to_lowercase();
         let mut valid: Vec<&str> = valid.into_iter().collect();
+        if let Some(name) = habits::equivalents(&given).find(|name| valid.contains(name)) {
+            return self.help(format!("did you mean `{name}`?"));
+        }
         // One slip in a short name leaves too little in common to score well.
         let likeness = |name: &str| match strsim::osa_distance(&given, name) {
             1 => strsim::jaro_winkler(&given, name).max(NEAR),

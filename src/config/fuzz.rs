@@ -3,7 +3,8 @@
 use std::env::VarError;
 use std::path::Path;
 
-use super::{Action, Config, file, source, yaml};
+use super::file::{self, Extended, Shape};
+use super::{Config, source, yaml};
 
 const NAME: &str = "fuzz.yaml";
 /// Long, and nowhere in a seed, so that an input does not come to spell it.
@@ -13,12 +14,15 @@ pub fn config(input: &[u8]) {
     let Ok(text) = source::decode(input).map(|text| source::normalise(&text)) else {
         return;
     };
-    if yaml::parse(&text).is_ok_and(|file| names_files(&file)) {
+    if yaml::parse(&text, 0).is_ok_and(|Extended(file)| names_files(&file)) {
         return;
     }
     let outcome = parse(&text);
     match &outcome {
-        Ok(config) => is_coherent(config),
+        Ok(config) => {
+            is_coherent(config);
+            (config.warnings.iter()).for_each(|warning| is_fit_to_print(warning, &text));
+        }
         Err(message) => is_fit_to_print(message, &text),
     }
 
@@ -38,28 +42,40 @@ fn parse(text: &str) -> Result<Config, String> {
     Config::parse_in(text, Path::new(NAME), &environment).map_err(|error| error.to_string())
 }
 
-/// Checking a `tls` section opens the paths in it, which could be any on the machine.
+/// Checking such a file opens the paths in it, which could be any on the machine.
 fn names_files(file: &file::Config) -> bool {
-    let listeners = file.listeners.0.iter().flat_map(|list| &list.value);
-    let pools = file.pools.0.iter().flat_map(|pools| &pools.value.0);
-    let routes = file.routes.0.iter().flat_map(|list| &list.value);
-    let keyspaces = routes.flat_map(|route| &route.value.redis.0);
-    let mut servers = listeners.map(|listener| &listener.value.tls);
-    let mut clients = pools
-        .map(|(_, pool)| &pool.tls)
-        .chain(keyspaces.map(|keyspace| &keyspace.value.tls))
-        .chain([&file.store.tls]);
-    servers.any(|tls| tls.0.is_some()) || clients.any(|tls| tls.0.is_some())
+    let mut listeners = file
+        .listeners
+        .0
+        .iter()
+        .flat_map(|listeners| match listeners {
+            Shape::List(list) => &list.value[..],
+            _ => &[],
+        });
+    let mut pools = file.pools.0.iter().flat_map(|pools| &pools.value.0);
+    file.include.0.is_some()
+        || file.store.tls.0.is_some()
+        || listeners.any(|it| matches!(it, Shape::Mapping(it) if it.value.tls.0.is_some()))
+        || pools.any(|(_, pool)| pool.tls.0.is_some())
+        || routes_name_files(&file.routes)
+}
+
+fn routes_name_files(routes: &file::List<yaml::At<file::Route>>) -> bool {
+    (routes.0.iter().flat_map(|list| &list.value)).any(|yaml::At { value: route, .. }| {
+        (route.redis.0.iter()).any(|it| it.value.tls.0.is_some())
+            || matches!(&route.auth.0, Some(Shape::Mapping(it)) if it.value.basic.0.is_some())
+            || matches!(&route.respond.0, Some(Shape::Mapping(it)) if it.value.file.0.is_some())
+            || route.files.0.is_some()
+            || route.error_pages.0.is_some()
+            || routes_name_files(&route.routes)
+    })
 }
 
 fn is_coherent(config: &Config) {
     assert!(!config.listeners.is_empty() && !config.routes.is_empty());
     for (index, route) in config.routes.iter().enumerate() {
-        if let Action::Pool(pool) = route.action {
-            assert!(!config.pools[pool].backends.is_empty());
-        }
-        let mut earlier = config.routes[..index].iter();
-        assert!(earlier.all(|other| (&other.host, &other.path) != (&route.host, &route.path)));
+        assert!((route.action.pools()).all(|pool| !config.pools[pool].backends.is_empty()));
+        assert!((config.routes[..index].iter()).all(|other| other.matcher != route.matcher));
     }
 }
 

@@ -1,7 +1,6 @@
 //! The configuration that the flags of `cirque kv` stand for.
 
 use std::net::{Ipv6Addr, SocketAddr};
-use std::path::Path;
 
 use super::load::Flags;
 use super::scope::Scope;
@@ -25,7 +24,7 @@ pub struct KvFlags {
 impl Config {
     /// One listener, and one route that serves Redis keys from `/`.
     pub fn from_kv_flags(given: KvFlags) -> Result<Self, Error> {
-        let scope = Scope::new(Path::new(""), None);
+        let scope = Scope::default();
         let mut flags = Flags::default();
         let host = scope.read(&flags.add("--redis-host", given.redis_host), url_host);
         let host = host.map_err(|problem| flags.blame(problem))?;
@@ -43,14 +42,12 @@ impl Config {
             redis: At::nowhere(keyspace).into(),
             ..Default::default()
         };
-        let listener = file::Listener {
-            address: flag("--bind", given.listen.to_string()),
-            ..Default::default()
-        };
+        let listener = file::Shape::Text(flags.add("--bind", given.listen.to_string()));
+        let mut flag = |name, value| flags.add(name, value).into();
         let file = file::Config {
             threads: flag("--workers", given.workers),
             shutdown_timeout: flag("--shutdown-timeout", given.shutdown_timeout),
-            listeners: At::nowhere(vec![At::nowhere(listener)]).into(),
+            listeners: file::Shape::List(At::nowhere(vec![listener])).into(),
             routes: At::nowhere(vec![At::nowhere(route)]).into(),
             ..Default::default()
         };

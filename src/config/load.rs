@@ -5,24 +5,19 @@ use std::path::Path;
 use std::time::Duration;
 
 use super::error::{Problem, Spot};
-use super::file::{self, Entries, Optional, Shape};
+use super::file::{self, Entries, Extended, Optional, Shape};
 use super::scope::{Environment, Scope};
-use super::yaml::{self, At, Text};
-use super::{Address, Admin, Config, Error, Secret, Store, convert, redact, source, value};
+use super::yaml::{At, Text};
+use super::{Address, Admin, Config, Error, Secret, Store, convert, redact, value};
 
 impl Config {
     pub fn load(path: &Path) -> Result<Self, Error> {
-        Self::parse(&read(path)?, path)
+        load(path, convert::config)
     }
 
     /// For a balancer inside a Pingora server, which has no listeners of its own.
     pub fn load_embedded(path: &Path) -> Result<Self, Error> {
-        interpret(
-            &read(path)?,
-            path,
-            &|name| std::env::var(name),
-            convert::embedded,
-        )
+        load(path, convert::embedded)
     }
 
     /// `path` names the file in errors, and anchors relative paths.
@@ -35,35 +30,26 @@ impl Config {
         path: &Path,
         environment: Environment,
     ) -> Result<Self, Error> {
-        interpret(text, path, environment, convert::config)
+        let scope = Scope::new(Some(environment));
+        (scope.parse(path, text))
+            .and_then(|Extended(file)| convert::config(file, &scope))
+            .map_err(|problem| scope.refuse(problem))
     }
 
     /// One pool named `default`, with every default.
     pub fn from_flags(listen: &[SocketAddr], backends: &[String]) -> Result<Self, Error> {
         if listen.is_empty() || backends.is_empty() {
-            return Err(Error(
-                "at least one --listen and one --backend are needed".into(),
+            return Err(Error::new(
+                "at least one --listen and one --backend are needed",
             ));
         }
         let mut flags = Flags::default();
-        let listeners = listen.iter().map(|address| {
-            let address = flags.add("--listen", address.to_string());
-            At {
-                spot: address.spot,
-                value: file::Listener {
-                    address: address.into(),
-                    ..Default::default()
-                },
-            }
-        });
-        let listeners = At::nowhere(listeners.collect()).into();
-        let backends = backends.iter().map(|address| {
-            let Text { raw, spot } = flags.add("--backend", address.clone());
-            At {
-                spot,
-                value: Shape::Text(raw),
-            }
-        });
+        let listeners = listen
+            .iter()
+            .map(|it| flags.add("--listen", it.to_string()));
+        let listeners = Shape::List(At::nowhere(listeners.map(Shape::Text).collect())).into();
+        let backends = backends.iter().map(|it| flags.add("--backend", it.clone()));
+        let backends = backends.map(Shape::Text);
         let pool = file::Pool {
             backends: At::nowhere(backends.collect()).into(),
             ..Default::default()
@@ -78,12 +64,12 @@ impl Config {
             pools,
             ..Default::default()
         };
-        let config = convert::config(file, &Scope::new(Path::new(""), None))
-            .map_err(|problem| flags.blame(problem))?;
+        let config =
+            convert::config(file, &Scope::default()).map_err(|problem| flags.blame(problem))?;
         let backends = config.pools.iter().flat_map(|pool| &pool.backends);
         for address in backends.map(|backend| &backend.address) {
             if let Some(own) = listen.iter().find(|own| leads_to(address, own)) {
-                return Err(Error(format!(
+                return Err(Error::new(format!(
                     "--backend {address} is the balancer itself, on {own}; give another --listen"
                 )));
             }
@@ -105,44 +91,35 @@ impl Admin {
             }
             convert::admin(admin, scope)
         };
-        interpret(&read(path)?, path, &|name| std::env::var(name), section)
+        load(path, section)
     }
 }
 
 impl Store {
     /// What a file with no `store` gets.
     pub fn in_process() -> Result<Self, Error> {
-        convert::default_store().map_err(|problem| Error(problem.cause))
+        convert::default_store().map_err(|problem| Error::new(problem.cause))
     }
 }
 
 /// For a flag that takes a duration, as the file would have it.
 pub fn parse_duration(text: &str) -> Result<Duration, Error> {
-    value::duration(text).map_err(|problem| Error(problem.cause))
+    value::duration(text).map_err(|problem| Error::new(problem.cause))
 }
 
-fn read(path: &Path) -> Result<String, Error> {
-    source::read(path)
-        .map_err(|error| Problem::new(format!("cannot be read: {error}")))
-        .and_then(|bytes| source::decode(&bytes))
-        .map_err(|problem| problem.in_file(path, ""))
+/// For a flag that takes an address to listen on.
+pub fn parse_address(text: &str) -> Result<SocketAddr, Error> {
+    value::listen_address(text).map_err(|problem| Error::new(problem.cause))
 }
 
-fn interpret<T>(
-    text: &str,
+fn load<T>(
     path: &Path,
-    environment: Environment,
     convert: impl FnOnce(file::Config, &Scope) -> Result<T, Problem>,
 ) -> Result<T, Error> {
-    if text.len() > source::MAX_SIZE {
-        return Err(Problem::new(source::TOO_LARGE).in_file(path, ""));
-    }
-    let text = source::normalise(text);
-    let scope = Scope::new(path.parent().unwrap_or(path), Some(environment));
-    source::check_characters(&text)
-        .and_then(|()| yaml::parse(&text))
-        .and_then(|file| convert(file, &scope))
-        .map_err(|problem| problem.in_file(path, &text))
+    let scope = Scope::new(Some(&|name| std::env::var(name)));
+    (scope.load(path))
+        .and_then(|Extended(file)| convert(file, &scope))
+        .map_err(|problem| scope.refuse(problem))
 }
 
 fn leads_to(backend: &Address, listener: &SocketAddr) -> bool {
@@ -178,8 +155,8 @@ impl Flags {
 
     pub fn blame(&self, Problem { cause, spot, .. }: Problem) -> Error {
         match spot.line.checked_sub(1).and_then(|index| self.0.get(index)) {
-            Some(flag) => Error(format!("{}: {cause}", redact::secrets(flag))),
-            None => Error(cause),
+            Some(flag) => Error::new(format!("{}: {cause}", redact::secrets(flag))),
+            None => Error::new(cause),
         }
     }
 }

@@ -3,17 +3,22 @@
 //! `source` turns a file into text, `yaml` turns the text into the types of `file`, whose values
 //! are still text that knows its place, and `convert` checks them and fills in the defaults.
 
+mod condition;
 mod convert;
 mod diagnostic;
 mod error;
+mod example;
 mod file;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
+mod guard;
+mod habits;
+mod inputs;
 mod keyspace;
 mod kv_flags;
 mod load;
 mod model;
-mod path;
+mod networks;
 mod pem;
 mod pool;
 mod redact;
@@ -31,13 +36,16 @@ mod yaml;
 #[cfg(test)]
 mod tests;
 
+pub use condition::*;
 pub use diagnostic::without_excerpt;
 pub use error::Error;
+pub use guard::*;
+pub use inputs::Inputs;
 pub use keyspace::Keyspace;
 pub use kv_flags::KvFlags;
-pub use load::parse_duration;
+pub use load::{parse_address, parse_duration};
 pub use model::*;
-pub use path::path_segments;
+pub use networks::Networks;
 pub use pool::*;
 pub use redact::is_secret_word;
 pub use route::*;

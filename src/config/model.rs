@@ -7,10 +7,12 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
-use super::{Pool, Route, Secret, ServerTls, Store};
+use super::{Address, Inputs, Pool, Route, Secret, ServerTls, Store};
+use crate::template::Template;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Config {
+    pub watch: bool,
     /// `None` is `auto`.
     pub threads: Option<NonZeroUsize>,
     pub express: bool,
@@ -27,7 +29,11 @@ pub struct Config {
     pub store: Store,
     pub caches: Caches,
     pub pools: Vec<Pool>,
+    /// Nested routes are listed with what they inherit, each before its parent.
     pub routes: Vec<Route>,
+    /// Whole diagnostics of what is valid, and probably not what was meant.
+    pub warnings: Vec<String>,
+    pub inputs: Inputs,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -41,12 +47,22 @@ pub enum LogTarget {
     None,
     Stdout,
     File(PathBuf),
+    Syslog(Syslog),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
+pub struct Syslog {
+    pub server: Address,
+    /// As RFC 5424 numbers them.
+    pub facility: u8,
+    pub tag: String,
+}
+
+#[derive(Clone, Debug, PartialEq)]
 pub enum LogFormat {
     Combined,
     Json,
+    Template(Template),
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -58,10 +74,19 @@ pub struct Admin {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Listener {
     pub address: SocketAddr,
+    pub name: Option<String>,
+    pub redirect_to_https: Option<HttpsPort>,
     pub h2c: bool,
     pub proxy_protocol: bool,
     pub half_close: bool,
     pub tls: Option<ServerTls>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum HttpsPort {
+    /// That of a TLS listener, or else 443.
+    Auto,
+    Given(u16),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -82,6 +107,19 @@ pub struct Caches {
     pub stats: TimedCache,
     pub session: SessionCache,
     pub response: ResponseCache,
+    pub file: FileCache,
+    pub auth: AuthCache,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct FileCache {
+    pub enabled: bool,
+    pub size: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct AuthCache {
+    pub enabled: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -85,11 +85,7 @@ fn certificates(path: &Path) -> Result<(X509, Vec<u8>)> {
 }
 
 fn read(path: &Path) -> Result<Vec<u8>> {
-    let bytes = source::read(path).map_err(|error| {
-        Problem::new(format!("this file cannot be read: {error}"))
-            .help("a relative path starts at the directory of the config file")
-    })?;
-    Ok(source::normalise(&source::decode(&bytes)?).into_bytes())
+    source::read_named_text(path).map(String::into_bytes)
 }
 
 fn expiry(certificate: &X509) -> Result<SystemTime> {

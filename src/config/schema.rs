@@ -7,7 +7,7 @@ use schemars::transform::Transform;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde_json::{Value, json};
 
-use super::file::{self, Entries, Optional, Shape};
+use super::file::{self, Entries, Nothing, Optional, Shape};
 use super::value::MAX_COUNT;
 use super::yaml::{At, Text};
 
@@ -20,7 +20,8 @@ const DURATION: &str = concat!(
     "|h|hrs?|hours?|d|days?|w|wks?|weeks?|months?|y|yrs?|years?) *)+)$"
 );
 const SIZE: &str = r"^[0-9]+(\.[0-9]+)? *([KkMmGgTtPpEe][Ii]?)?[Bb]?$";
-const ADDRESS: &str = r"^([0-9]+(\.[0-9]+){3}|\[[0-9A-Fa-f:.%]+\]):[0-9]+$";
+const ADDRESS: &str = r"^(([0-9]+(\.[0-9]+){3}|\[[0-9A-Fa-f:.%]+\]|localhost|\*)?:)?[0-9]+$";
+const OFF: &str = "^([Ff][Aa][Ll][Ss][Ee]|[Nn][Oo]|[Oo][Ff][Ff])$";
 const STATUS: &str = "^[1-5]([Xx][Xx]|[0-9][0-9]( *- *[1-5][0-9][0-9])?)$";
 
 /// In draft 7, which more editors know than any later one.
@@ -34,7 +35,12 @@ pub fn schema() -> Value {
 #[derive(Clone, Copy)]
 pub enum Form {
     Anything,
+    /// Any text, of which this is an example.
+    Example(&'static str),
     Boolean,
+    BooleanOrPort,
+    Off,
+    Priority,
     Number(u32, u32),
     Count,
     Threads,
@@ -43,6 +49,7 @@ pub enum Form {
     Address,
     Path,
     OneOf(&'static [&'static str]),
+    OneOfOrTemplate(&'static [&'static str]),
     Statuses,
     /// A list.
     NotEmpty,
@@ -56,6 +63,38 @@ impl Form {
             schema.insert("default".into(), as_in_yaml(default));
         }
     }
+
+    /// For the short form of a section.
+    pub fn for_short(self) -> impl Transform {
+        self.at("/anyOf/0")
+    }
+
+    /// For the short form of the items of a key that takes one value or a list.
+    pub fn for_items(self) -> impl Transform {
+        self.at("/anyOf/1/items/anyOf/0")
+    }
+
+    fn at(mut self, pointer: &'static str) -> impl Transform {
+        move |schema: &mut Schema| {
+            if let Some(Ok(inner)) = schema.pointer_mut(pointer).map(<&mut Schema>::try_from) {
+                self.transform(inner);
+            }
+        }
+    }
+
+    fn example(self) -> Option<&'static str> {
+        match self {
+            Self::Example(text) => Some(text),
+            Self::Boolean => Some("true"),
+            Self::Count => Some("100"),
+            Self::Duration => Some("30s"),
+            Self::Size => Some("10MiB"),
+            Self::Address => Some("127.0.0.1:8080"),
+            Self::Path => Some("/api"),
+            Self::OneOf(choices) => choices.first().copied(),
+            _ => None,
+        }
+    }
 }
 
 impl Transform for Form {
@@ -63,21 +102,34 @@ impl Transform for Form {
         let text = |pattern| json!({"type": "string", "pattern": format!("{pattern}|{VARIABLE}")});
         let range =
             |least: u32, most: u32| json!({"type": "integer", "minimum": least, "maximum": most});
+        if let Some(example) = self.example() {
+            schema.insert("examples".into(), json!([as_in_yaml(example)]));
+        }
+        let one_of = |choices: &[&str], pattern: &str| {
+            let choices: Vec<_> = choices.iter().copied().map(as_in_yaml).collect();
+            json!([{"enum": choices}, {"type": "string", "pattern": pattern}])
+        };
         let forms = match *self {
-            Self::Anything => return,
+            Self::Anything | Self::Example(_) => return,
             Self::NotEmpty => return drop(schema.insert("minItems".into(), 1.into())),
             Self::Boolean => json!([{"type": "boolean"}, text(SWITCH)]),
+            Self::BooleanOrPort => {
+                json!([{"type": "boolean"}, range(1, 65_535), text(SWITCH), text(DIGITS)])
+            }
+            Self::Off => json!([{"const": false}, text(OFF)]),
+            Self::Priority => json!([
+                {"type": "integer", "minimum": i16::MIN, "maximum": i16::MAX},
+                text("^-?[0-9]+$"),
+            ]),
             Self::Number(least, most) => json!([range(least, most), text(DIGITS)]),
             Self::Count => json!([range(1, MAX_COUNT), text(DIGITS)]),
             Self::Threads => json!([{"enum": ["auto"]}, range(1, 1024), text(DIGITS)]),
             Self::Duration => json!([text(DURATION), range(0, 0)]),
             Self::Size => json!([text(SIZE), {"type": "integer", "minimum": 1}]),
-            Self::Address => json!([text(ADDRESS)]),
+            Self::Address => json!([text(ADDRESS), range(0, 65_535)]),
             Self::Path => json!([text("^/")]),
-            Self::OneOf(choices) => {
-                let choices: Vec<_> = choices.iter().copied().map(as_in_yaml).collect();
-                json!([{"enum": choices}, {"type": "string", "pattern": VARIABLE}])
-            }
+            Self::OneOf(choices) => one_of(choices, VARIABLE),
+            Self::OneOfOrTemplate(choices) => one_of(choices, r"\$\{"),
             Self::Statuses => {
                 let (code, class) = (range(100, 599), text(STATUS));
                 let each = json!({"anyOf": [code, class]});
@@ -99,13 +151,42 @@ pub fn default_ttl(ttl: &'static str) -> impl Transform {
     }
 }
 
+/// Only a child route can do without an action, since it may inherit one.
+pub fn with_action(routes: &mut Schema) {
+    let keys = [
+        "pool", "split", "redirect", "respond", "redis", "files", "routes",
+    ];
+    if let Some(route) = routes.get_mut("items") {
+        route["anyOf"] = keys.map(|key| json!({"required": [key]})).into();
+    }
+}
+
+/// Keys of which a section may have only one.
+pub fn exclusive(keys: &'static [&'static str]) -> impl Transform {
+    move |schema: &mut Schema| {
+        let dependencies = schema.ensure_object().entry("dependencies");
+        let dependencies = dependencies.or_insert(json!({}));
+        for key in keys {
+            let others = keys.iter().filter(|other| *other != key);
+            let others: Vec<_> = others.map(|other| json!({"required": [other]})).collect();
+            dependencies[key] = json!({"not": {"anyOf": others}});
+        }
+    }
+}
+
+/// A mapping, or a list of them.
+pub fn one_or_more<T: JsonSchema>(generator: &mut SchemaGenerator) -> Schema {
+    let one = generator.subschema_for::<T>();
+    json_schema!({"anyOf": [{"type": "array", "minItems": 1, "items": one}, one]})
+}
+
 fn as_in_yaml(text: &str) -> Value {
     text.parse().unwrap_or_else(|_| text.into())
 }
 
 macro_rules! described {
-    ($type:ty $(, $inner:ident)?: |$generator:pat_param| $schema:expr) => {
-        impl$(<$inner: JsonSchema>)? JsonSchema for $type {
+    ($type:ty $(, $inner:ident)*: |$generator:pat_param| $schema:expr) => {
+        impl<$($inner: JsonSchema),*> JsonSchema for $type {
             fn inline_schema() -> bool {
                 true
             }
@@ -128,6 +209,13 @@ described!(Entries<T>, T: |generator| json_schema!({
     "type": "object",
     "additionalProperties": generator.subschema_for::<T>(),
 }));
-described!(Shape<T>, T: |generator| json_schema!({
-    "anyOf": [{"type": "string", "minLength": 1}, generator.subschema_for::<T>()],
-}));
+described!(Nothing: |_| false.into());
+described!(Shape<M, I>, M, I: |generator| {
+    let mut forms = vec![generator.subschema_for::<Text>()];
+    let (mapping, item) = (generator.subschema_for::<M>(), generator.subschema_for::<I>());
+    if item.as_bool().is_none() {
+        forms.push(json_schema!({"type": "array", "minItems": 1, "items": item}));
+    }
+    forms.extend(mapping.as_bool().is_none().then_some(mapping));
+    json_schema!({"anyOf": forms})
+});

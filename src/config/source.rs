@@ -29,6 +29,18 @@ pub fn read(path: &Path) -> io::Result<Vec<u8>> {
     Ok(bytes)
 }
 
+/// A file that a value names.
+pub fn read_named(path: &Path) -> Result<Vec<u8>> {
+    read(path).map_err(|error| {
+        Problem::new(format!("this file cannot be read: {error}"))
+            .help("a relative path starts at the directory of the config file")
+    })
+}
+
+pub fn read_named_text(path: &Path) -> Result<String> {
+    Ok(normalise(&decode(&read_named(path)?)?))
+}
+
 /// Detects the encoding as YAML 1.2 does. What cannot be decoded becomes U+FFFD, which
 /// [`check_characters`] then locates.
 pub fn decode(bytes: &[u8]) -> Result<String> {
@@ -58,8 +70,22 @@ pub fn normalise(text: &str) -> String {
         .replace('\r', "\n")
 }
 
+/// Templates that join files often leave a `---` at the end, which YAML takes for another document.
+pub fn without_empty_documents(text: &str) -> &str {
+    let (mut end, mut kept) = (text.len(), text.len());
+    for line in text.split_inclusive('\n').rev() {
+        end -= line.len();
+        match line.split('#').next().unwrap_or_default().trim_end() {
+            "---" => kept = end,
+            "" | "..." => {}
+            _ => break,
+        }
+    }
+    &text[..kept]
+}
+
 /// Names the characters that are hard to see, or that YAML would silently take for content.
-pub fn check_characters(text: &str) -> Result<()> {
+pub fn check_characters(text: &str, file: u32) -> Result<()> {
     for (line, number) in text.split('\n').zip(1..) {
         let mut previous = ' ';
         let mut in_indent = true;
@@ -94,6 +120,7 @@ pub fn check_characters(text: &str) -> Result<()> {
                 line: number,
                 column,
                 width: 1,
+                file,
             }));
         }
     }

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::scope::{Environment, Scope};
-use super::{Error, Store, convert, source, yaml};
+use super::{Error, Store, convert};
 
 impl Store {
     /// Relative paths are from the working directory.
@@ -17,11 +17,9 @@ impl Store {
     }
 
     fn parse_in(text: &str, environment: Option<Environment>) -> Result<Self, Error> {
-        let text = source::normalise(text);
-        let scope = Scope::new(Path::new(""), environment);
-        source::check_characters(&text)
-            .and_then(|()| yaml::parse(&text))
+        let scope = Scope::new(environment);
+        (scope.parse(Path::new("store"), text))
             .and_then(|section| convert::store(section, &scope))
-            .map_err(|problem| problem.in_file(Path::new("store"), &text))
+            .map_err(|problem| scope.refuse(problem))
     }
 }

@@ -1,13 +1,15 @@
 //! The kinds of value that many keys share.
 
-use std::net::{Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::num::{NonZeroU32, NonZeroUsize};
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use bytesize::ByteSize;
+use ipnet::IpNet;
 
 use super::error::{Problem, Result, ensure};
+use crate::template::{Phase, Reference, Variable};
 
 /// `1y` to `humantime`. The bound keeps `Instant + duration` from overflowing.
 const YEAR: Duration = Duration::from_secs(31_557_600);
@@ -108,6 +110,81 @@ pub fn socket_address(text: &str) -> Result<SocketAddr> {
     })
 }
 
+/// An address to listen on. A port alone is on every IPv4 address, as in nginx and HAProxy.
+pub fn listen_address(text: &str) -> Result<SocketAddr> {
+    let (host, port) = text.trim().rsplit_once(':').unwrap_or(("", text.trim()));
+    let ip = match &*host.to_ascii_lowercase() {
+        "" | "*" => Some(Ipv4Addr::UNSPECIFIED),
+        "localhost" => Some(Ipv4Addr::LOCALHOST),
+        _ => None,
+    };
+    match ip.zip(port.parse().ok()) {
+        Some(address) => Ok(address.into()),
+        None => socket_address(text).map_err(|problem| {
+            problem.help("a port alone, or `localhost` with a port, will do too")
+        }),
+    }
+}
+
+pub fn network(text: &str) -> Result<IpNet> {
+    let network = (text.parse()).or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+    network
+        .map(|network| network.trunc())
+        .map_err(|_| Problem::new("expected an IP address or a CIDR, like `10.0.0.0/8`"))
+}
+
+/// A code, a class such as `5xx`, or a range.
+pub fn status_range(text: &str) -> Result<RangeInclusive<u16>> {
+    let code = |text: &str| (text.trim().parse().ok()).filter(|code| (100..=599).contains(code));
+    let range = match text.to_ascii_lowercase().strip_suffix("xx") {
+        Some(class) => code(&format!("{class}00")).map(|first| first..=first + 99),
+        None => {
+            let (first, last) = text.split_once('-').unwrap_or((text, text));
+            code(first)
+                .zip(code(last))
+                .map(|(first, last)| first..=last)
+        }
+    };
+    range.filter(|range| !range.is_empty()).ok_or_else(|| {
+        Problem::new(
+            "expected a status from 100 to 599, a class like `2xx`, or a range like `200-299`",
+        )
+    })
+}
+
+/// What stands between `${` and `}`: a name, perhaps `:-` and a fallback, and perhaps `|url`.
+pub fn variable(text: &str, phase: Option<Phase>) -> Result<Reference> {
+    const LITERAL: &str = "write `$${` for a literal `${`";
+    let refused = || Problem::new("this key takes no variables of the request").help(LITERAL);
+    let phase = phase.ok_or_else(refused)?;
+    let (text, filter) = match text.rsplit_once('|') {
+        Some((text, filter)) => (text, Some(filter)),
+        None => (text, None),
+    };
+    let (name, fallback) = text.split_once(":-").unwrap_or((text, ""));
+    ensure(
+        filter.is_none_or(|it| it == "url"),
+        "the only filter is `|url`",
+    )?;
+    let is_word = name
+        .chars()
+        .all(|c| is_token_character(c) && c != '|' || "[]".contains(c));
+    let variable = Variable::named(name).filter(|_| is_word).ok_or_else(|| {
+        let problem = Problem::new("unknown variable");
+        (problem.suggest(name, Variable::NAMES.iter().copied())).help(LITERAL)
+    })?;
+    if variable.phase() > phase {
+        return Err(Problem::new(format!(
+            "`{variable}` is not known yet when this key is used"
+        )));
+    }
+    Ok(Reference {
+        variable,
+        fallback: fallback.into(),
+        is_percent_encoded: filter.is_some(),
+    })
+}
+
 /// Safe as it is in a segment of a URL, a log line and a metric label.
 pub fn is_name_character(character: char) -> bool {
     character.is_ascii_alphanumeric() || "-_.:[]".contains(character)
@@ -134,6 +211,16 @@ pub fn token(text: &str) -> Result<String> {
         "not a valid header or cookie name",
     )?;
     Ok(text.into())
+}
+
+/// In upper case.
+pub fn method(text: &str) -> Result<String> {
+    let advice = "write several as a list: `[GET, POST]`";
+    (token(text)
+        .ok()
+        .filter(|it| !it.contains('|'))
+        .map(|it| it.to_ascii_uppercase()))
+    .ok_or_else(|| Problem::new("expected a method").help(advice))
 }
 
 /// In lower case, without its trailing dot.
@@ -193,4 +280,24 @@ pub fn request_target(text: &str) -> Result<String> {
 
 pub fn host_header(text: &str) -> Result<String> {
     authority(text).map(|_| text.into())
+}
+
+pub fn header_value(text: &str) -> Result<String> {
+    let value = text.trim();
+    ensure(
+        http::HeaderValue::from_str(value).is_ok(),
+        "a header's value cannot hold line breaks or control characters",
+    )?;
+    Ok(value.into())
+}
+
+pub fn media_type(text: &str) -> Result<String> {
+    let essence = text.split(';').next().unwrap_or_default().trim();
+    let (kind, subtype) = essence.split_once('/').unwrap_or_default();
+    let is_token = |part: &str| !part.is_empty() && token(part).is_ok();
+    ensure(
+        is_token(kind) && is_token(subtype),
+        "expected a media type, like `application/json`",
+    )?;
+    header_value(text)
 }

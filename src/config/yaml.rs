@@ -1,5 +1,7 @@
 //! All that knows the YAML library.
 
+use std::cell::RefCell;
+
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer};
 use serde_saphyr::budget::BudgetBreach;
@@ -7,11 +9,16 @@ use serde_saphyr::{
     Budget, Error, Location, MessageFormatter, Options, Spanned, UserMessageFormatter,
 };
 
-use super::error::{Problem, Result, Spot};
+use super::error::{Detail, Problem, Result, Spot};
 use super::source;
 
 /// Counted with aliases expanded. A backend with every key is 11 nodes.
 const MAX_NODES: usize = 1_000_000;
+
+thread_local! {
+    /// The number and the text of the file being parsed, which serde has no way to pass down.
+    static FILE: RefCell<(u32, String)> = const { RefCell::new((0, String::new())) };
+}
 
 /// A scalar as it was written, before the environment is read; null is empty.
 #[derive(Debug)]
@@ -58,17 +65,56 @@ impl<'de, T: Deserialize<'de>> Deserialize<'de> for At<T> {
     }
 }
 
+/// Any value, with what YAML loses of a scalar that it takes for a number or a boolean.
+pub struct Located<T> {
+    pub value: T,
+    pub used: Spot,
+    defined: Location,
+}
+
+impl<T> Located<T> {
+    /// As it stands in the file, so that `1.10` and `on` stay what they are.
+    pub fn as_written(&self) -> Text {
+        let span = self.defined.span();
+        let range = (span.byte_offset().zip(span.byte_len()))
+            .map(|(start, length)| start as usize..(start + length) as usize);
+        let raw = FILE.with_borrow(|(_, text)| Some(text.get(range?)?.to_owned()));
+        self.text(raw.unwrap_or_default())
+    }
+
+    pub fn text(&self, raw: String) -> Text {
+        let spot = spot(self.defined);
+        Text { raw, spot }
+    }
+}
+
+impl<'de, T: Deserialize<'de>> Deserialize<'de> for Located<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> std::result::Result<Self, D::Error> {
+        let spanned = Spanned::deserialize(deserializer)?;
+        Ok(Self {
+            value: spanned.value,
+            used: spot(spanned.referenced),
+            defined: spanned.defined,
+        })
+    }
+}
+
 fn spot(location: Location) -> Spot {
     Spot {
+        file: FILE.with_borrow(|(file, _)| *file),
         line: location.line() as usize,
         column: location.column() as usize,
         width: location.span().len() as usize,
     }
 }
 
-pub fn parse<T: DeserializeOwned>(text: &str) -> Result<T> {
-    serde_saphyr::from_str_with_options(text, options(text.len()))
-        .map_err(|error| explain(&error, text))
+pub fn parse<T: DeserializeOwned>(text: &str, file: u32) -> Result<T> {
+    let text = source::without_empty_documents(text);
+    FILE.set((file, text.into()));
+    let parsed = serde_saphyr::from_str_with_options(text, options(text.len()));
+    let parsed = parsed.map_err(|error| explain(&error, text));
+    FILE.take();
+    parsed
 }
 
 /// The library's own limits on aliases refuse an honest file that merges one anchor into
@@ -98,8 +144,7 @@ fn explain(error: &Error, text: &str) -> Problem {
     let spot = cause
         .location()
         .or(error.location())
-        .map(spot)
-        .unwrap_or_default();
+        .map_or_else(|| spot(Location::UNKNOWN), spot);
     let line = text
         .split('\n')
         .nth(spot.line.saturating_sub(1))
@@ -112,14 +157,17 @@ fn explain(error: &Error, text: &str) -> Problem {
             "repeated key{}",
             quoted(key.as_deref().unwrap_or_default())
         )),
-        Error::Unexpected { expected, .. } => syntax(
-            match *expected {
+        Error::Unexpected { expected, .. } => {
+            let cause = match *expected {
                 kind if kind.contains("mapping") => "expected a mapping (`key: value`, or `{}`)",
                 kind if kind.contains("sequence") => "expected a list (`- item` or `[item]`)",
                 _ => "expected a single value",
-            },
-            line,
-        ),
+            };
+            Problem {
+                detail: Some(Detail::WrongShape.into()),
+                ..syntax(cause, line)
+            }
+        }
         Error::MultipleDocuments { .. } => {
             Problem::new("the file holds more than one YAML document")
         }
@@ -150,7 +198,7 @@ fn unknown_key(key: &str, valid: &[&str]) -> Problem {
 }
 
 /// A slip such as `{token:abc}` makes a key of a secret, so only what looks like a key is quoted.
-fn quoted(key: &str) -> String {
+pub fn quoted(key: &str) -> String {
     let is_word = key
         .bytes()
         .all(|b| b.is_ascii_alphanumeric() || b"_-".contains(&b));

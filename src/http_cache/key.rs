@@ -4,7 +4,6 @@ use std::fmt;
 
 use percent_encoding::percent_decode;
 
-use crate::config::{HeaderEdits, Route};
 use crate::wire::{Request, Scratch};
 
 /// Room for a scope, in most cases.
@@ -19,34 +18,21 @@ pub struct Key {
 }
 
 impl Key {
-    /// `context` is whatever else the backend is told of where the request was sent.
-    pub fn new(request: &Request, route: &Route, context: &[&[u8]]) -> Self {
+    pub fn new(request: &Request) -> Self {
         let (authority, target) = (request.authority(), request.target());
         let mut text = Scratch::with_room(2 * authority.len() + target.len() + USUAL_SCOPE);
         write_url(&mut text, authority, target);
         let url_length = text.len();
+        let mut key = Self { text, url_length };
+        key.add(authority);
+        key.add(if target.contains(&b'%') { target } else { b"" });
+        key
+    }
 
-        let mut part = |part: &[u8]| {
-            text.extend_from_slice(part);
-            text.push(b'\n');
-        };
-        part(authority);
-        part(if target.contains(&b'%') { target } else { b"" });
-        context.iter().copied().for_each(&mut part);
-        // After a reload that changes what the backend is asked, the old answers no longer apply.
-        let stripped = if route.strip_prefix {
-            route.path.len()
-        } else {
-            0
-        };
-        part(itoa::Buffer::new().format(stripped).as_bytes());
-        let HeaderEdits { set, remove } = &route.request_headers;
-        let edits = set
-            .iter()
-            .flat_map(|(name, value)| [name, value])
-            .chain(remove);
-        edits.for_each(|edit| part(edit.as_bytes()));
-        Self { text, url_length }
+    /// Narrows the scope by something else that the backend is told. It holds no line break.
+    pub fn add(&mut self, part: &[u8]) {
+        self.text.extend_from_slice(part);
+        self.text.push(b'\n');
     }
 
     pub fn url(&self) -> &[u8] {

@@ -37,7 +37,9 @@ pub use self::object::Object;
 pub use self::purge::Purge;
 pub use self::query::{Found, Query, Verdict};
 pub use self::report::{Forward, Report};
-pub use self::selection::{is_not_modified, not_modified, select};
+pub use self::selection::{
+    fails_precondition, is_not_modified, not_modified, select, select_range,
+};
 pub use self::sharing::Requester;
 pub use self::validation::{confirms, has_validator, merge, write_validators};
 

@@ -17,22 +17,39 @@ pub fn select(
     head: &Arc<Response>,
     body: &Arc<[Bytes]>,
 ) -> Result<(Arc<Response>, Excerpt), Malformed> {
+    let (head, range) = select_range(request, head)?;
+    Ok((head, Excerpt::new(body, range)))
+}
+
+/// The head to answer with, and which bytes of the body follow it.
+pub fn select_range(
+    request: &Request,
+    head: &Arc<Response>,
+) -> Result<(Arc<Response>, Range<usize>), Malformed> {
     if is_not_modified(request, head) {
-        return Ok((not_modified(head)?.into(), Excerpt::default()));
+        return Ok((not_modified(head)?.into(), 0..0));
     }
     if request.method == Method::HEAD {
         let mut head = Response::clone(head);
         head.body = Framing::Length(0);
-        return Ok((head.into(), Excerpt::default()));
+        return Ok((head.into(), 0..0));
     }
     let length = head.length.unwrap_or(0) as usize;
-    let Some(range) = wanted_range(request, head, length) else {
-        return Ok((Arc::clone(head), Excerpt::new(body, 0..length)));
-    };
-    Ok((
-        partial(head, &range, length)?.into(),
-        Excerpt::new(body, range),
-    ))
+    Ok(match wanted_range(request, head, length) {
+        Some(range) => (partial(head, &range, length)?.into(), range),
+        None => (Arc::clone(head), 0..length),
+    })
+}
+
+/// Whether `If-Match` or `If-Unmodified-Since` rules this response out. Only an origin may say so.
+pub fn fails_precondition(request: &Request, head: &Response) -> bool {
+    let (asked, own) = (&request.fields, &head.fields);
+    if asked.has(Known::IfMatch) {
+        return !(asked.list(Known::IfMatch))
+            .any(|tag| tag == b"*" || own.named("etag") == Some(tag));
+    }
+    let has_changed = || Some(date(own, "last-modified")? > date(asked, "if-unmodified-since")?);
+    asked.has(Known::IfUnmodifiedSince) && has_changed() == Some(true)
 }
 
 pub fn is_not_modified(request: &Request, head: &Response) -> bool {
@@ -139,7 +156,7 @@ fn partial(head: &Response, range: &Range<usize>, length: usize) -> Result<Respo
 fn copy(head: &Response, keeps: impl Fn(&Field<'_>) -> bool) -> Fields {
     let mut fields = Fields::default();
     for field in head.fields.end_to_end().filter(keeps) {
-        fields.field(field.name, field.value);
+        fields.copy(field);
     }
     fields
 }

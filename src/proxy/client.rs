@@ -3,7 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, OnceLock};
 
-use crate::routing::Snapshot;
+use crate::routing::{Facts, Snapshot};
 use crate::upstream::client::PrivateConnections;
 use crate::wire::{Known, Request, Socket};
 
@@ -12,6 +12,9 @@ pub struct Client {
     pub ip: IpAddr,
     /// The address as it goes into headers and logs, formatted once for all its requests.
     pub address: String,
+    pub port: Option<u16>,
+    /// Where the listener that it came by is bound.
+    pub listener: Option<SocketAddr>,
     pub secure: bool,
     /// Its verified certificate, as the value of a `Client-Cert` field (RFC 9440).
     pub certificate: Option<String>,
@@ -27,11 +30,37 @@ impl Client {
         Self {
             ip,
             address: ip.to_string(),
+            port: None,
+            listener: None,
             secure: false,
             certificate: None,
             is_unnamed: false,
             private: OnceLock::new(),
         }
+    }
+
+    pub fn at(address: SocketAddr, listener: Option<SocketAddr>) -> Self {
+        Self {
+            port: Some(address.port()).filter(|port| *port != 0),
+            listener,
+            ..Self::new(address.ip())
+        }
+    }
+
+    /// `None` if the address is only that of a proxy, behind which the client could be anyone.
+    pub fn known_ip(&self) -> Option<IpAddr> {
+        (!self.is_unnamed).then_some(self.ip)
+    }
+
+    /// What routes can ask about a request of this client.
+    pub fn facts<'a>(&self, request: &'a Request, snapshot: &'a Snapshot) -> Facts<'a> {
+        let listener = self.listener.and_then(|it| snapshot.listener(it));
+        Facts::new(
+            request,
+            self.known_ip(),
+            self.secure,
+            listener.map(|it| it.1),
+        )
     }
 
     pub fn over(self, socket: &Socket) -> Self {
@@ -57,23 +86,26 @@ impl Client {
     /// Anything further left was written by that client, and may be made up.
     pub fn forwarded_for(&self, request: &Request, snapshot: &Snapshot) -> Self {
         let hops: Vec<_> = request.fields.list(Known::XForwardedFor).collect();
-        let mut ip = self.ip;
-        for hop in hops.into_iter().rev().map_while(parse_hop) {
-            ip = hop.to_canonical();
-            if !snapshot.trusts(ip) {
+        let (mut address, mut is_unnamed) =
+            (SocketAddr::new(self.ip, self.port.unwrap_or(0)), false);
+        for hop in hops.into_iter().rev().map(parse_hop) {
+            (address, is_unnamed) = (hop.unwrap_or(address), hop.is_none());
+            if is_unnamed || !snapshot.trusts(address.ip().to_canonical()) {
                 break;
             }
         }
         let scheme = request.fields.list(Known::XForwardedProto).next();
         Self {
             secure: scheme.map_or(self.secure, |scheme| scheme.eq_ignore_ascii_case(b"https")),
-            ..Self::new(ip)
+            is_unnamed,
+            ..Self::at(address, self.listener)
         }
     }
 }
 
-fn parse_hop(hop: &[u8]) -> Option<IpAddr> {
+/// The port is 0 if it is not given.
+fn parse_hop(hop: &[u8]) -> Option<SocketAddr> {
     let hop = str::from_utf8(hop).ok()?;
-    let with_port = || hop.parse().ok().as_ref().map(SocketAddr::ip);
-    hop.parse().ok().or_else(with_port)
+    let without_port = hop.parse().map(|ip| SocketAddr::new(ip, 0));
+    without_port.or_else(|_| hop.parse()).ok()
 }

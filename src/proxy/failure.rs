@@ -8,7 +8,7 @@ use http::StatusCode;
 use crate::affinity::Refusal;
 use crate::kv;
 use crate::upstream::{DialError, Unavailable};
-use crate::wire::{Malformed, Reply};
+use crate::wire::{Malformed, Reply, Request};
 
 /// Only a backend's failures are retried, or count toward ejecting it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -69,9 +69,19 @@ failures! {
     TlsHandshake: 400, Client, Close, "tls_handshake", "tls_protocol_error", "the client's TLS handshake failed";
     SessionIdTooLong: 400, Client, Close, "session_id_too_long", "http_request_error", "the session id is over 4 KiB";
     NoKey: 400, Client, Keep, "no_key", "http_request_error", "no key is given, in the path or as ?key=";
+    NoHost: 400, Client, Keep, "no_host", "http_request_error", "the request names no host to redirect to";
+    AmbiguousPath: 400, Client, Keep, "ambiguous_path", "http_request_denied", "the path can also be read as one that is guarded";
+    PathEscapes: 400, Client, Keep, "path_escapes", "http_request_denied", "the request would climb out of the path that it is rewritten to";
+    Unauthorized: 401, Client, Keep, "unauthorized", "http_request_denied", "a valid name and password are needed";
+    AuthDenied: 403, Client, Keep, "auth_denied", "http_request_denied", "the auth server has refused the request";
+    AddressDenied: 403, Client, Keep, "address_denied", "http_request_denied", "the client's address may not use this route";
+    OriginDenied: 403, Client, Keep, "origin_denied", "http_request_denied", "pages of this origin may not use this route";
+    FileForbidden: 403, Nobody, Keep, "file_forbidden", "http_request_denied", "the balancer has no permission to read the file";
     KeyForbidden: 403, Client, Keep, "key_forbidden", "http_request_denied", "the key is not among those that this route serves";
     SessionUnknown: 404, Client, Keep, "session_unknown", "destination_not_found", "the session is unknown or has ended";
-    NoRoute: 404, Client, Keep, "no_route", "destination_not_found", "no route matches this host and path";
+    NoRoute: 404, Client, Keep, "no_route", "destination_not_found", "no route matches this request";
+    NoFile: 404, Client, Keep, "no_file", "destination_not_found", "there is no such file";
+    FileReadOnly: 405, Client, Keep, "file_read_only", "http_request_denied", "a file can only be read, with GET or HEAD";
     TunnelRefused: 405, Client, Close, "tunnel_refused", "http_request_denied", "CONNECT is not supported";
     ReadOnly: 405, Client, Keep, "read_only", "http_request_denied", "a key can only be read, with GET or HEAD";
     TraceRefused: 405, Client, Keep, "trace_refused", "http_request_denied", "TRACE is not answered by the balancer itself";
@@ -82,6 +92,7 @@ failures! {
     RateLimited: 429, Client, Keep, "rate_limited", "http_request_denied", "the rate limit is reached";
     HeadTooLarge: 431, Client, Close, "head_too_large", "http_request_error", "the request's head is too large";
     ClientClosed: 499, Client, Close, "client_closed", "http_request_error", "the client closed the connection";
+    FileUnreadable: 500, Nobody, Keep, "file_unreadable", "proxy_internal_error", "the file cannot be read";
     ConnectFailed: 502, Backend, Keep, "connect_failed", "connection_refused", "the backend cannot be reached";
     BackendTls: 502, Backend, Keep, "backend_tls", "tls_protocol_error", "TLS with the backend failed";
     BackendClosed: 502, Backend, Keep, "backend_closed", "connection_terminated", "the backend closed the connection";
@@ -91,6 +102,8 @@ failures! {
     RedisRejected: 502, Store, Keep, "redis_rejected", "proxy_configuration_error", "Redis refused to read the key";
     RedisDown: 503, Store, Keep, "redis_down", "destination_unavailable", "Redis cannot be reached";
     RedisBusy: 503, Store, Keep, "redis_busy", "connection_limit_reached", "too many lookups are waiting on Redis";
+    AuthUnavailable: 503, Nobody, Keep, "auth_unavailable", "destination_unavailable", "the auth server has given no answer";
+    AuthBusy: 503, Nobody, Keep, "auth_busy", "proxy_internal_error", "too many passwords are waiting to be checked";
     NoBackend: 503, Nobody, Keep, "no_backend", "destination_unavailable", "no backend is alive";
     SessionLost: 503, Nobody, Keep, "session_lost", "destination_unavailable", "the session's backend is gone";
     StoreDown: 503, Store, Keep, "store_down", "proxy_internal_error", "the session store cannot be reached";
@@ -130,8 +143,11 @@ impl Failure {
     }
 
     /// A gRPC client takes its code from the status, and might read a text as a message.
-    pub fn reply_without_text(self) -> Reply {
-        self.reply_by(|status| Reply::new(status, "text/plain", ""))
+    pub fn reply_to(self, request: &Request) -> Reply {
+        match request.is_grpc() {
+            true => self.reply_by(|status| Reply::new(status, "text/plain", "")),
+            false => self.reply(),
+        }
     }
 
     fn reply_by(self, make: impl FnOnce(StatusCode) -> Reply) -> Reply {
@@ -141,7 +157,7 @@ impl Failure {
             .with("Cache-Control", "no-store");
         match self {
             Self::StoreDown | Self::RedisDown | Self::RedisBusy => reply.with("Retry-After", "1"),
-            Self::ReadOnly => reply.with("Allow", "GET, HEAD"),
+            Self::ReadOnly | Self::FileReadOnly => reply.with("Allow", "GET, HEAD"),
             Self::TunnelRefused | Self::TraceRefused => {
                 reply.with("Allow", "GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS")
             }

@@ -16,18 +16,22 @@ mod metrics;
 mod pingora;
 mod pipeline;
 mod request_id;
+mod variables;
 
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use self::actions::mirror::Mirrors;
 pub use self::downstream::{Http1, Next};
 pub use self::failure::Failure;
+use self::filters::auth::{AuthCache, Verifier};
 use self::filters::rate_limit::RateLimiter;
 pub use self::listener::Listener;
 #[cfg(any(test, fuzzing))]
 pub use self::listener::fuzz;
 pub use self::metrics::{Lane, Metrics};
 pub use self::pingora::{Balancer, Context, GeneralLane};
+use crate::files::FileCache;
 use crate::http_cache::HttpCache;
 use crate::routing::Current;
 use crate::store::Shared;
@@ -39,9 +43,13 @@ pub struct Proxy {
     pub metrics: Metrics,
     pub access_log: AccessLog,
     pub cache: HttpCache,
+    pub files: FileCache,
+    pub auth_cache: AuthCache,
+    pub mirrors: Mirrors,
     /// Set when the process begins to leave: how long an idle client may still send a request.
     pub drain: OnceLock<Duration>,
     limiter: RateLimiter,
+    verifier: Verifier,
 }
 
 impl Proxy {
@@ -51,6 +59,10 @@ impl Proxy {
             metrics: Metrics::default(),
             access_log,
             cache: HttpCache::default(),
+            files: FileCache::default(),
+            auth_cache: AuthCache::default(),
+            mirrors: Mirrors::default(),
+            verifier: Verifier::default(),
             drain: OnceLock::new(),
             limiter: RateLimiter::new(store),
         }))

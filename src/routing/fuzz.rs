@@ -1,14 +1,20 @@
-//! Paths are normalised, routed and stripped as a plain model has it.
+//! Paths are normalised, routed and stripped as a plain model has it, and as names of files they
+//! stay below their root.
 
 #![allow(clippy::unwrap_used, reason = "a panic is a finding")]
 
-use std::path::Path;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Component, Path};
 use std::sync::LazyLock;
 
-use super::router::Router;
-use super::{below_segments, strip_segments};
-use crate::config::{Config, HostPattern, Route, path_segments};
+use http::Method;
+
+use super::{Facts, Router, Spelling};
+use crate::config::{Config, HostPattern, Route};
+use crate::files::relative_path;
 use crate::fuzz::percent_decoded;
+use crate::path::{below_segments, normalise, path_segments, resolve, spelled, strip_segments};
+use crate::wire::{FieldSink, Fields, Request};
 
 const CONFIG: &str = "
 listeners: [{address: '127.0.0.1:0'}]
@@ -21,6 +27,8 @@ routes:
   - {pool: p, host: '*.x.test', path: /a}
   - {pool: p, host: x.test}
   - {pool: p, host: w.x.test, path: /a/b}
+  - {pool: p, host: guarded.test}
+  - {pool: p, host: guarded.test, path: /admin, deny: all}
 ";
 
 static ROUTES: LazyLock<(Router, Vec<Route>)> = LazyLock::new(|| {
@@ -45,15 +53,67 @@ pub fn paths(input: &[u8]) {
         }
     }
 
-    let (router, routes) = &*ROUTES;
-    let found = router.find(authority, path);
-    if let Some(host) = host_name(authority) {
-        let ranked = routes.iter().enumerate().filter_map(|(index, route)| {
-            let rank = (closeness(&route.host, &host)?, route.path.len(), index);
-            segments.starts_with(&route.path).then_some(rank)
-        });
-        assert_eq!(found, ranked.max().map(|(_, _, index)| index));
+    let (normal, resolved) = (normalise(path), resolve(path));
+    assert_eq!(normalised(&normal), segments);
+    assert_eq!(spelled(&resolved, 0..normal.len()), &*resolved);
+
+    if let Some(file) = relative_path(path) {
+        assert!(
+            file.components()
+                .all(|it| matches!(it, Component::Normal(_)))
+        );
+        assert!(
+            file.iter()
+                .map(|it| it.as_bytes())
+                .eq(segments.iter().map(Vec::as_slice))
+        );
+        assert!(
+            segments
+                .iter()
+                .all(|it| !it.starts_with(b".") || it == b".well-known")
+        );
     }
+    if let Some(host) = host_name(authority).filter(|_| !path.contains(&b'?')) {
+        is_routed_plainly(authority, &host, path);
+    }
+}
+
+fn is_routed_plainly(authority: &[u8], host: &str, path: &[u8]) {
+    let ((router, routes), mut fields) = (&*ROUTES, Fields::default());
+    fields.field(b"Host", authority);
+    let request = Request::new(Method::GET, path, fields, 0);
+    let facts = Facts::new(&request, None, false, None);
+    let ranked = routes.iter().enumerate().filter_map(|(index, route)| {
+        let own = normalised(route.matcher.path.literal());
+        let rank = (closeness(&route.matcher.hosts[0], host)?, own.len(), index);
+        normalised(path).starts_with(&own).then_some(rank)
+    });
+    let found = router.find(routes, &facts);
+    assert_eq!(found, ranked.max().map(|(_, _, index)| index));
+
+    let Some(open) = found.filter(|it| host == "guarded.test" && !routes[*it].is_guarded()) else {
+        return;
+    };
+    match router.spelling(routes, open, &facts) {
+        Spelling::Clear => assert!(!may_be_read_as_admin(path)),
+        Spelling::Resolved(sent) => assert!(!may_be_read_as_admin(&sent)),
+        Spelling::Ambiguous => {}
+    }
+}
+
+/// By a backend that decodes first, takes `\` for `/`, drops parameters and ignores case, whether or
+/// not it resolves `..`.
+fn may_be_read_as_admin(path: &[u8]) -> bool {
+    let (path, mut kept) = (percent_decoded(path), Vec::new());
+    path.split(|b| b"/\\".contains(b)).any(|segment| {
+        match segment.split(|&b| b == b';').next().unwrap() {
+            b"" | b"." => {}
+            b".." => drop(kept.pop()),
+            name => kept.push(name),
+        }
+        kept.first()
+            .is_some_and(|it| it.eq_ignore_ascii_case(b"admin"))
+    })
 }
 
 fn decoded(path: &[u8]) -> impl Iterator<Item = Vec<u8>> {
@@ -77,7 +137,8 @@ fn host_name(authority: &[u8]) -> Option<String> {
     let authority = str::from_utf8(authority).ok()?.to_ascii_lowercase();
     let (host, port) = authority.split_once(':').unwrap_or((&authority, ""));
     let host = host.strip_suffix('.').unwrap_or(host);
-    (host.len() <= 253 && port.bytes().all(|b| b.is_ascii_digit())).then(|| host.into())
+    (host.len() <= 253 && !host.contains('[') && port.bytes().all(|b| b.is_ascii_digit()))
+        .then(|| host.into())
 }
 
 fn closeness(pattern: &HostPattern, host: &str) -> Option<usize> {

@@ -1,11 +1,16 @@
-//! Host and path to route, and the snapshot of settings that a reload swaps.
+//! Which route a request gets, and the snapshot of settings that a reload swaps.
 
+mod facts;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
-mod prefix;
+mod guards;
+mod prefix_map;
 mod router;
 mod snapshot;
+#[cfg(test)]
+mod tests;
 
-pub use prefix::{below_segments, strip_segments};
+pub use facts::Facts;
+pub use guards::Spelling;
 pub use router::Router;
 pub use snapshot::{Current, Snapshot};

@@ -1,18 +1,18 @@
 //! One configuration, ready to serve. A request keeps the one it began under.
 
-use std::collections::BTreeSet;
-use std::net::IpAddr;
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 
-use super::router::Router;
+use super::{Facts, Router};
 use crate::affinity::{Pins, Rule};
-use crate::config::Config;
+use crate::config::{Config, Listener};
 use crate::kv::{Keyspace, Keyspaces};
+use crate::telemetry::Traffic;
 use crate::tls;
 use crate::upstream::{Pool, Pools};
-use crate::wire::Request;
 use crate::worker::{Local, LocalRef, PerWorker};
 
 pub struct Snapshot {
@@ -21,7 +21,14 @@ pub struct Snapshot {
     pub pools: Pools,
     /// The URL parameters in which any pool finds session ids.
     pub secret_parameters: Vec<String>,
-    router: Router,
+    /// Where each of the configuration's listeners is bound, by which a connection knows its own.
+    pub addresses: Vec<SocketAddr>,
+    pub router: Router,
+    /// Of the routes that have names, by name.
+    pub traffic: BTreeMap<String, Arc<Traffic>>,
+    /// A URL may be cached by one route, and changed through another.
+    pub shares_cached_urls: bool,
+    route_traffic: Vec<Option<Arc<Traffic>>>,
     keyspaces: Vec<Option<Arc<Keyspace>>>,
     local_pools: Vec<PerWorker<Local<Pool>>>,
     local_rules: Vec<Option<PerWorker<Local<Rule>>>>,
@@ -47,6 +54,11 @@ impl Snapshot {
                 .map(Into::into)
                 .collect(),
             router: Router::new(&config.routes),
+            addresses: config.listeners.iter().map(|it| it.address).collect(),
+            traffic: BTreeMap::new(),
+            shares_cached_urls: config.routes.iter().any(|it| it.cache.is_some())
+                && (config.routes.iter()).any(|it| !it.matcher.conditions.is_empty()),
+            route_traffic: Vec::new(),
             keyspaces: Vec::new(),
             local_pools: pools.iter().map(localise).collect(),
             local_rules: rules
@@ -65,6 +77,17 @@ impl Snapshot {
         self
     }
 
+    /// Begins to count the requests of named routes, from where `old` had got to.
+    pub fn with_traffic_of(mut self, old: &Self) -> Self {
+        for route in &self.config.routes {
+            self.route_traffic.push(route.name.as_ref().map(|name| {
+                let kept_or_new = || old.traffic.get(name).cloned().unwrap_or_default();
+                Arc::clone(self.traffic.entry(name.clone()).or_insert_with(kept_or_new))
+            }));
+        }
+        self
+    }
+
     /// These settings with nowhere to send a request, for the time before the first probes.
     pub fn empty(config: &Config, pins: &Arc<Pins>) -> Self {
         let mut config = config.clone();
@@ -74,8 +97,19 @@ impl Snapshot {
     }
 
     /// An index into the configuration's routes.
-    pub fn route(&self, request: &Request) -> Option<usize> {
-        self.router.find(request.authority(), request.path())
+    pub fn route(&self, facts: &Facts) -> Option<usize> {
+        self.router.find(&self.config.routes, facts)
+    }
+
+    /// The listener that is bound to this address, and its index.
+    pub fn listener(&self, address: SocketAddr) -> Option<(usize, &Listener)> {
+        let index = self.addresses.iter().position(|it| *it == address)?;
+        Some((index, self.config.listeners.get(index)?))
+    }
+
+    /// The counters of the route at this index, if it has a name.
+    pub fn traffic_of(&self, route: usize) -> Option<&Traffic> {
+        self.route_traffic.get(route)?.as_deref()
     }
 
     pub fn trusts(&self, peer: IpAddr) -> bool {

@@ -10,9 +10,12 @@ use super::listeners::Sockets;
 use super::process::{Notice, PidFile, notify};
 use super::reload::Reloader;
 use super::signals::Commands;
-use super::{Options, logging};
+use super::watch::Watcher;
+use super::workers::Workers;
+use super::{IDLE_GRACE, Options, logging};
 use crate::admin::{Admin, ReloadRequest};
 use crate::config::without_excerpt;
+use crate::upstream::Inheritance;
 
 pub struct Control<'a> {
     pub admin: &'a Admin,
@@ -21,6 +24,8 @@ pub struct Control<'a> {
     pub reloads: mpsc::Receiver<ReloadRequest>,
     /// Kept for a successor.
     pub sockets: Sockets,
+    pub workers: &'a mut Workers,
+    pub watcher: Watcher,
     pub pid_file: Option<&'a PidFile>,
 }
 
@@ -29,7 +34,12 @@ impl Control<'_> {
     pub async fn run(mut self) {
         let reloader = Reloader(self.admin);
         loop {
+            let is_watching = self.admin.proxy.current.get().config.watch;
             tokio::select! {
+                () = self.watcher.changed(is_watching) => {
+                    info!("a file of the configuration has changed");
+                    drop(self.reload().await);
+                }
                 _ = self.signals.reload.recv() => drop(self.reload().await),
                 Some(asker) = self.reloads.recv() => drop(asker.send(self.reload().await)),
                 () = self.admin.upstreams.discovery.changed.notified() => reloader.rediscover().await,
@@ -43,9 +53,9 @@ impl Control<'_> {
         }
     }
 
-    async fn reload(&self) -> Result<(), String> {
+    async fn reload(&mut self) -> Result<(), String> {
         notify(Notice::Reloading);
-        let result = Reloader(self.admin).reload(self.options.file.clone()).await;
+        let result = self.replace_configuration().await;
         match &result {
             Ok(()) => info!("reloaded"),
             Err(cause) => error!("reload failed, and the old configuration serves on: {cause}"),
@@ -54,6 +64,30 @@ impl Control<'_> {
         self.admin.note_reload(&result);
         notify(Notice::Ready);
         result
+    }
+
+    async fn replace_configuration(&mut self) -> Result<(), String> {
+        let (reloader, file) = (Reloader(self.admin), self.options.file.clone());
+        let file = file.ok_or("there is no file: the settings came from flags")?;
+        let loaded = reloader.load(file.clone()).await?;
+        let inputs = loaded
+            .as_ref()
+            .map_or_else(|it| &it.inputs, |it| &it.inputs);
+        self.watcher = Watcher::new(inputs.clone());
+        let config = loaded.map_err(|error| error.to_string())?;
+        let mut prepared = reloader.prepare(config, file).await?;
+        let rebound = self
+            .sockets
+            .rebind(&prepared.config)
+            .and_then(|it| Ok((it.copies()?, it)));
+        let (listening, sockets) = rebound.map_err(|cause| cause.to_string())?;
+        prepared.addresses = listening.iter().map(|(address, _)| *address).collect();
+
+        self.workers.drain_all_but(&prepared.addresses, IDLE_GRACE);
+        reloader.apply(prepared, &Inheritance::default()).await;
+        self.sockets = sockets;
+        self.workers.accept_on(listening).await;
+        Ok(())
     }
 
     async fn reopen_logs(&self) {

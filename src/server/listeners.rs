@@ -31,7 +31,14 @@ impl Sockets {
             // `[::]` takes IPv4 clients too, unless they have a listener of their own.
             let v6_only =
                 addresses().any(|other| other.is_ipv4() && other.port() == address.port());
-            let cannot = |cause| io::Error::other(format!("cannot listen on {address}: {cause}"));
+            let own = inherited
+                .iter()
+                .find(|(old, _)| old.port() == address.port());
+            let cannot = |cause: io::Error| {
+                let own = own.filter(|_| cause.kind() == io::ErrorKind::AddrInUse);
+                let advice = own.map_or_else(String::new, |(old, _)| format!("; the listener on {old} has the port, so remove that in one reload and add this in the next, or restart"));
+                io::Error::other(format!("cannot listen on {address}: {cause}{advice}"))
+            };
             Ok((address, listen(address, v6_only).map_err(cannot)?))
         };
         // With port 0 several sockets have one address, and then the admin API's is the last.
@@ -47,6 +54,20 @@ impl Sockets {
                 .map(|address| bind(address, first))
                 .collect::<io::Result<_>>()?,
         })
+    }
+
+    /// Those for a new configuration. These stay open, in case it is not put into service after all.
+    pub fn rebind(&self, config: &Config) -> io::Result<Self> {
+        let copies = self
+            .all()
+            .map(|(address, socket)| Ok((*address, socket.try_clone()?)));
+        Self::bind(config, copies.collect::<io::Result<_>>()?)
+    }
+
+    /// Each listener's socket for a worker, with the address that it really has.
+    pub fn copies(&self) -> io::Result<Vec<(SocketAddr, TcpListener)>> {
+        let copy = |(_, socket): &Bound| Ok((socket.local_addr()?, socket.try_clone()?));
+        self.listeners.iter().map(copy).collect()
     }
 
     pub fn all(&self) -> impl Iterator<Item = &Bound> {

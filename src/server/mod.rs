@@ -15,6 +15,7 @@ mod reexec;
 mod reload;
 mod signals;
 mod start;
+mod watch;
 mod workers;
 
 use std::io;
@@ -33,6 +34,7 @@ use self::process::{Notice, notify};
 pub use self::reexec::{Role, launch_daemon};
 use self::signals::Signals;
 use self::start::{Started, start};
+use self::watch::Watcher;
 use crate::admin::Admin;
 use crate::config::Config;
 use crate::proxy::Proxy;
@@ -74,7 +76,7 @@ pub async fn run(
         admin_api,
         reloads,
         sockets,
-        accepting,
+        mut workers,
         pid_file,
         mirroring,
     } = started;
@@ -87,6 +89,8 @@ pub async fn run(
         signals: commands,
         reloads,
         sockets,
+        workers: &mut workers,
+        watcher: Watcher::new(proxy.current.get().config.inputs.clone()),
         pid_file: pid_file.as_ref(),
     };
     let (grace, relay, signals_left) = tokio::select! {
@@ -102,7 +106,7 @@ pub async fn run(
     };
     let _ = proxy.drain.set(grace);
     let leaving = async {
-        drain(proxy, accepting.stop()).await;
+        drain(proxy, workers.stop()).await;
         outlast_predecessor(relay).await;
     };
     // A supervisor's stop also reaches a process that an upgrade has relieved, and is its first.

@@ -7,17 +7,8 @@ use std::path::{Path, PathBuf};
 
 use log::warn;
 use nix::fcntl::OFlag;
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::unistd::{User, geteuid, initgroups, setgid, setuid};
 use sd_notify::NotifyState;
-
-pub fn raise_descriptor_limit() {
-    let raised = getrlimit(Resource::RLIMIT_NOFILE)
-        .and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard, hard));
-    if let Err(error) = raised {
-        warn!("cannot raise the limit on open files: {error}");
-    }
-}
 
 /// Gives up privileges for good. The pid file goes along, so that a successor can write to it.
 pub fn become_user(name: &str, pid_file: Option<&PidFile>) -> io::Result<()> {

@@ -1,16 +1,17 @@
 //! Puts a configuration into service, whole or not at all.
 
 use std::io::{self, Write};
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use bytesize::ByteSize;
-use log::{debug, info};
+use log::{debug, info, warn};
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
 use crate::admin::Admin;
-use crate::config::{Config, ResponseCache, SessionCache, TimedCache};
+use crate::config::{self, Config, ResponseCache, SessionCache, TimedCache};
 use crate::routing::Snapshot;
 use crate::telemetry::AccessLog;
 use crate::tls;
@@ -23,6 +24,8 @@ const POOLS_LOGGED: usize = 20;
 /// A configuration of which all that can fail has been done.
 pub struct Prepared {
     pub config: Config,
+    /// Where the listeners are bound, in the configuration's order.
+    pub addresses: Vec<SocketAddr>,
     tls: tls::Contexts,
     /// `None` leaves the access log as it is.
     log_output: Option<Box<dyn Write + Send>>,
@@ -30,7 +33,10 @@ pub struct Prepared {
 
 impl Prepared {
     pub fn new(config: Config, old_tls: &tls::Contexts) -> io::Result<Self> {
+        // A valid line may hold a secret that looks like any other text.
+        (config.warnings.iter()).for_each(|warning| warn!("{}", config::without_excerpt(warning)));
         Ok(Self {
+            addresses: Vec::new(),
             tls: tls::Contexts::build(&config, old_tls)?,
             log_output: Some(AccessLog::open(&config.access_log.to)?),
             config,
@@ -41,11 +47,13 @@ impl Prepared {
 pub struct Reloader<'a>(pub &'a Admin);
 
 impl Reloader<'_> {
-    pub async fn reload(&self, file: Option<PathBuf>) -> Result<(), String> {
-        let file = file.ok_or("there is no file: the settings came from flags")?;
+    pub async fn load(&self, file: PathBuf) -> Result<Result<Config, config::Error>, String> {
+        with_files(move || Ok(Config::load(&file))).await
+    }
+
+    pub async fn prepare(&self, config: Config, file: PathBuf) -> Result<Prepared, String> {
         let running = self.0.proxy.current.get();
         let prepared = with_files(move || {
-            let config = Config::load(&file).map_err(io::Error::other)?;
             if let Some(key) = fixed_setting_changed(&running.config, &config) {
                 let file = file.display();
                 let remedy = match running.config.store.peers {
@@ -61,8 +69,7 @@ impl Reloader<'_> {
             }
             Prepared::new(config, &running.tls)
         });
-        self.apply(prepared.await?, &Inheritance::default()).await;
-        Ok(())
+        prepared.await
     }
 
     /// Builds the pools again, with the backends that their sources have now.
@@ -70,6 +77,7 @@ impl Reloader<'_> {
         let running = self.0.proxy.current.get();
         let same = Prepared {
             config: running.config.clone(),
+            addresses: running.addresses.clone(),
             tls: running.tls.clone(),
             log_output: None,
         };
@@ -92,6 +100,7 @@ impl Reloader<'_> {
         } = self.0;
         let Prepared {
             config,
+            addresses,
             tls,
             log_output,
         } = prepared;
@@ -104,15 +113,16 @@ impl Reloader<'_> {
         if let Some(output) = log_output {
             proxy.access_log.spool.redirect(output);
         }
-        let snapshot = Snapshot::new(config, tls, pools, pins).with_keys(&self.0.keyspaces);
-        proxy.current.replace(snapshot);
+        let mut snapshot = Snapshot::new(config, tls, pools, pins).with_keys(&self.0.keyspaces);
+        snapshot.addresses = addresses;
+        proxy.current.replace(snapshot.with_traffic_of(&old));
         let new = proxy.current.get();
         upstreams.commit(&new.config, &new.pools, &old.pools);
     }
 }
 
 /// A file may be slow or stuck, and probes and the admin API share this thread.
-async fn with_files<T: Send + 'static>(
+pub async fn with_files<T: Send + 'static>(
     work: impl FnOnce() -> io::Result<T> + Send + 'static,
 ) -> Result<T, String> {
     let done = timeout(FILE_LIMIT, spawn_blocking(work))
@@ -125,10 +135,8 @@ async fn with_files<T: Send + 'static>(
 
 /// The settings that the process was built around.
 fn fixed_setting_changed(old: &Config, new: &Config) -> Option<&'static str> {
-    let listeners = |c: &Config| c.listeners.iter().map(|l| l.address).collect::<Vec<_>>();
     let admin = |c: &Config| c.admin.as_ref().map(|admin| admin.address);
     let changes = [
-        ("listeners", listeners(old) != listeners(new)),
         ("admin.address", admin(old) != admin(new)),
         ("threads", old.threads != new.threads),
         ("user", old.user != new.user),

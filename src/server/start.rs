@@ -16,7 +16,7 @@ use super::listeners::Sockets;
 use super::process::{self, Notice, PidFile};
 use super::reexec::{self, Role};
 use super::reload::{Prepared, Reloader};
-use super::workers::{Accepting, Workers};
+use super::workers::Workers;
 use super::{Options, housekeeping, logging};
 use crate::admin::{Admin, ReloadRequest, service};
 use crate::affinity::Pins;
@@ -26,7 +26,7 @@ use crate::routing::{Current, Snapshot};
 use crate::store::Shared;
 use crate::telemetry::AccessLog;
 use crate::upstream::Upstreams;
-use crate::{tls, worker};
+use crate::{descriptors, tls, worker};
 
 const QUEUED_RELOADS: usize = 16;
 /// Bounded, since the next replica may be started only once this one is ready.
@@ -38,14 +38,14 @@ pub struct Started {
     pub admin_api: Option<AbortOnDropHandle<()>>,
     pub reloads: mpsc::Receiver<ReloadRequest>,
     pub sockets: Sockets,
-    pub accepting: Accepting,
+    pub workers: Workers,
     pub pid_file: Option<PidFile>,
     /// Exchanges pins with the process that this one took over from, until that has gone.
     pub mirroring: Option<JoinHandle<()>>,
 }
 
 pub async fn start(config: Config, options: &Options) -> io::Result<Started> {
-    process::raise_descriptor_limit();
+    descriptors::raise_limit();
     let (mut launcher, mut predecessor, mut inherited) = (None, None, Inherited::default());
     match reexec::parent()? {
         Some((Role::Daemon, socket)) => launcher = Some(socket),
@@ -69,14 +69,16 @@ pub async fn start(config: Config, options: &Options) -> io::Result<Started> {
     worker::set_count(threads);
 
     let (reload_requests, reloads) = mpsc::channel(QUEUED_RELOADS);
-    let prepared = Prepared::new(config, &tls::Contexts::default())?;
+    let mut prepared = Prepared::new(config, &tls::Contexts::default())?;
+    let addresses = sockets.addresses()?;
+    prepared.addresses = addresses.listeners;
     let admin = Arc::new(assemble(&prepared.config, reload_requests).await?);
     // While a predecessor answers, it must not be contradicted by one who is not ready.
     let early_api = predecessor
         .is_none()
         .then(|| serve_admin(&admin, &sockets))
         .transpose()?;
-    let workers = Workers::start(threads, admin.proxy)?;
+    let mut workers = Workers::start(threads, admin.proxy)?;
     meet_peers(&prepared.config, &admin.pins.store).await;
     Reloader(&admin).apply(prepared, &inherited.upstreams).await;
     admin.stats();
@@ -85,12 +87,7 @@ pub async fn start(config: Config, options: &Options) -> io::Result<Started> {
     }
 
     // Whatever can fail comes before the first client is accepted.
-    let listeners = sockets
-        .listeners
-        .iter()
-        .map(|(_, socket)| socket.try_clone());
-    let listeners = listeners.collect::<io::Result<_>>()?;
-    let addresses = sockets.addresses()?;
+    let listeners = sockets.copies()?;
     let admin_api = early_api.map_or_else(|| serve_admin(&admin, &sockets), Ok)?;
     if launcher.is_some() {
         logging::leave_terminal()?;
@@ -98,13 +95,9 @@ pub async fn start(config: Config, options: &Options) -> io::Result<Started> {
     logging::redirect(log_file)?;
     pid_file.iter().try_for_each(PidFile::claim)?;
 
-    let accepting = workers.accept(listeners);
+    workers.accept_on(listeners).await;
     tokio::spawn(housekeeping::run(Arc::clone(&admin)));
     admin.ready.store(true, SeqCst);
-    addresses
-        .listeners
-        .iter()
-        .for_each(|address| info!("listening on {address}"));
     addresses
         .admin
         .inspect(|address| info!("admin API on {address}"));
@@ -120,7 +113,7 @@ pub async fn start(config: Config, options: &Options) -> io::Result<Started> {
         admin_api,
         reloads,
         sockets,
-        accepting,
+        workers,
         pid_file,
         mirroring,
     })

@@ -1,5 +1,6 @@
 //! The threads that serve clients. A connection stays on one of them for life.
 
+use std::collections::HashMap;
 use std::future::pending;
 use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, TcpListener, TcpStream};
@@ -7,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
-use log::{error, warn};
+use log::{error, info, warn};
 use pingora::server::ShutdownWatch;
 use tokio::runtime::{Builder, Handle};
 use tokio::sync::watch;
@@ -19,6 +20,8 @@ use crate::worker;
 
 /// Clients wait in the kernel's backlog while the process has no descriptor for them.
 const PAUSE_WHEN_EXHAUSTED: Duration = Duration::from_millis(20);
+/// For each worker. They are started only to read files and to check passwords.
+const BLOCKING_THREADS: usize = 64;
 const LAST_ACCEPTS: usize = 4096;
 const BETWEEN_WARNINGS: Duration = Duration::from_secs(10);
 
@@ -26,12 +29,18 @@ pub struct Workers {
     runtimes: Arc<[Handle]>,
     general: &'static GeneralLane,
     proxy: &'static Proxy,
+    /// By the address that each socket really has.
+    accepting: HashMap<SocketAddr, Accepting>,
 }
 
 impl Workers {
     pub fn start(count: usize, proxy: &'static Proxy) -> io::Result<Self> {
         let start = |index| {
-            let runtime = Builder::new_current_thread().enable_all().build()?;
+            let mut runtime = Builder::new_current_thread();
+            let runtime = runtime
+                .max_blocking_threads(BLOCKING_THREADS)
+                .enable_all()
+                .build()?;
             let handle = runtime.handle().clone();
             let thread = std::thread::Builder::new().name(format!("worker-{index}"));
             thread.spawn(move || {
@@ -44,54 +53,80 @@ impl Workers {
             runtimes: (0..count).map(start).collect::<io::Result<_>>()?,
             general: Box::leak(Box::default()),
             proxy,
+            accepting: HashMap::new(),
         })
     }
 
-    /// `sockets` are in the order of the configuration's listeners.
-    pub fn accept(&self, sockets: Vec<TcpListener>) -> Accepting {
+    /// Accepts on these sockets from now on, and on no others. Ends when the others are closed.
+    pub async fn accept_on(&mut self, sockets: Vec<(SocketAddr, TcpListener)>) {
+        let mut before = std::mem::take(&mut self.accepting);
+        for (index, (address, socket)) in sockets.into_iter().enumerate() {
+            let kept = before.remove(&address);
+            let accepting = kept.unwrap_or_else(|| self.accept(index, address, socket));
+            self.accepting.insert(address, accepting);
+        }
+        before
+            .keys()
+            .for_each(|address| info!("no longer listening on {address}"));
+        stop(before).await;
+    }
+
+    fn accept(&self, index: usize, address: SocketAddr, socket: TcpListener) -> Accepting {
+        let listener = Arc::new(Listener::new(self.proxy, self.general, address));
         let (stopper, stop) = watch::channel(false);
-        let homes = self.runtimes.iter().cycle().enumerate();
-        let tasks = sockets
-            .into_iter()
-            .zip(homes)
-            .map(|(socket, (index, home))| {
-                let acceptor = Acceptor {
-                    listener: Listener::new(self.proxy, self.general, index),
-                    proxy: self.proxy,
-                    runtimes: Arc::clone(&self.runtimes),
-                    latest: 0,
-                    stop: stop.clone(),
-                    warned: None,
-                };
-                home.spawn(async {
-                    if let Err(cause) = acceptor.run(socket).await {
-                        error!("a listener has failed: {cause}");
-                    }
-                })
-            });
+        let acceptor = Acceptor {
+            listener: Arc::clone(&listener),
+            proxy: self.proxy,
+            runtimes: Arc::clone(&self.runtimes),
+            latest: 0,
+            stop,
+            warned: None,
+        };
+        let task = self.runtimes[index % self.runtimes.len()].spawn(async {
+            if let Err(cause) = acceptor.run(socket).await {
+                error!("a listener has failed: {cause}");
+            }
+        });
+        info!("listening on {address}");
         Accepting {
-            tasks: tasks.collect(),
+            listener,
+            task,
             stopper,
         }
     }
+
+    /// Call before a snapshot that has only these listeners is put into service.
+    pub fn drain_all_but(&self, kept: &[SocketAddr], idle_grace: Duration) {
+        let removed = self
+            .accepting
+            .iter()
+            .filter(|(address, _)| !kept.contains(address));
+        removed.for_each(|(_, accepting)| accepting.listener.remove(idle_grace));
+    }
+
+    /// Ends when the sockets are closed.
+    pub fn stop(self) -> impl Future {
+        stop(self.accepting)
+    }
 }
 
-pub struct Accepting {
-    tasks: Vec<JoinHandle<()>>,
+struct Accepting {
+    listener: Arc<Listener>,
+    task: JoinHandle<()>,
     stopper: watch::Sender<bool>,
 }
 
-impl Accepting {
-    /// Also wakes every connection, to notice the drain. Ends when the sockets are closed.
-    pub fn stop(self) -> impl Future {
-        self.stopper.send_replace(true);
-        join_all(self.tasks)
-    }
+/// Also wakes every connection, to notice the drain.
+fn stop(all: HashMap<SocketAddr, Accepting>) -> impl Future {
+    join_all(all.into_values().map(|accepting| {
+        accepting.stopper.send_replace(true);
+        accepting.task
+    }))
 }
 
 /// Deals one listener's connections out to the workers in turn.
 struct Acceptor {
-    listener: Listener,
+    listener: Arc<Listener>,
     proxy: &'static Proxy,
     runtimes: Arc<[Handle]>,
     latest: usize,
@@ -135,13 +170,13 @@ impl Acceptor {
     }
 
     fn deal(&mut self, client: TcpStream, peer: SocketAddr) {
-        let (listener, stop) = (self.listener, self.stop.clone());
+        let (listener, stop) = (Arc::clone(&self.listener), self.stop.clone());
         let counted = self.proxy.metrics.open.enter();
         self.latest = (self.latest + 1) % self.runtimes.len();
         self.runtimes[self.latest].spawn(async move {
             // Only now is it registered, with the runtime that is to serve it.
             if let Ok(socket) = tokio::net::TcpStream::from_std(client) {
-                listener.serve(socket, peer.ip(), stop).await;
+                listener.serve(socket, peer, stop).await;
             }
             drop(counted);
         });

@@ -79,14 +79,8 @@ impl Shared {
             }
             for buffer in self.buffers.iter() {
                 mem::swap(&mut *buffer.lock(), &mut lines);
-                if output
-                    .write_all(&lines)
-                    .and_then(|()| output.flush())
-                    .is_err()
-                {
-                    let lost = memchr::memchr_iter(b'\n', &lines).count();
-                    self.dropped.fetch_add(lost as u64, Relaxed);
-                }
+                let lost = memchr::memchr_iter(b'\n', unwritten(&mut output, &lines)).count();
+                self.dropped.fetch_add(lost as u64, Relaxed);
                 lines.clear();
             }
             match request {
@@ -96,6 +90,19 @@ impl Shared {
             }
         }
     }
+}
+
+/// Writes the lines, and gives what is left of them if the output fails.
+fn unwritten<'a>(output: &mut Output, lines: &'a [u8]) -> &'a [u8] {
+    let mut rest = lines;
+    while !rest.is_empty() {
+        match output.write(rest) {
+            Ok(length @ 1..) => rest = &rest[length..],
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            _ => return rest,
+        }
+    }
+    output.flush().map_or(lines, |()| rest)
 }
 
 /// A [`Spool`] for a logger that writes one whole line at a time.

@@ -36,9 +36,14 @@ impl Contexts {
     /// Keeps those of `old` whose settings are unchanged, with their sessions and connections.
     pub fn build(config: &Config, old: &Self) -> io::Result<Self> {
         let mut new = Self::default();
-        for (index, listener) in config.listeners.iter().enumerate() {
+        for listener in &config.listeners {
             let server = listener.tls.as_ref().map(|settings| {
-                match old.listener(index).filter(|old| old.settings == *settings) {
+                match old
+                    .listeners
+                    .iter()
+                    .flatten()
+                    .find(|it| it.settings == *settings)
+                {
                     Some(same) => Ok(Arc::clone(same)),
                     None => Server::new(settings).map(Arc::new),
                 }

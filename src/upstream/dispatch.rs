@@ -120,11 +120,10 @@ impl Dispatch {
     }
 
     /// A connection to the backend of the current attempt.
-    pub async fn connect(&self) -> Result<Connection, DialError> {
+    pub async fn connect(&self, limit: Duration) -> Result<Connection, DialError> {
         let none = || DialError::Failed(std::io::ErrorKind::NotConnected.into());
         let (member, began) = self.connecting().zip(self.began).ok_or_else(none)?;
         let (to, settings) = (&member.endpoint, &self.pool.settings);
-        let limit = settings.timeouts.connect;
         match &self.private {
             Some(private) => match private.take(member) {
                 Some(own) => Ok(own),

@@ -1,6 +1,8 @@
 //! The fields of a head, kept as the bytes they came in.
 
+use std::cell::RefCell;
 use std::ops::Range;
+use std::time::{SystemTime, UNIX_EPOCH};
 
 use super::{Known, MAX_FIELDS, Malformed, Scratch};
 
@@ -14,6 +16,26 @@ pub struct Field<'a> {
     pub value: &'a [u8],
     /// The whole line, if it came exactly as HTTP/1 would write it.
     line: Option<&'a [u8]>,
+}
+
+impl Field<'_> {
+    /// Whether a backend could take it for a field of this name. CGI and its heirs read `_` as `-`.
+    pub fn may_pass_for(&self, name: &str) -> bool {
+        let is_same = |(ours, theirs): (&u8, &u8)| {
+            ours.eq_ignore_ascii_case(theirs) || (*ours, *theirs) == (b'_', b'-')
+        };
+        self.name.len() == name.len() && self.name.iter().zip(name.as_bytes()).all(is_same)
+    }
+
+    /// Whether it would be untrue of another body.
+    pub fn describes_body(&self) -> bool {
+        let name = self.name.to_ascii_lowercase();
+        (name.starts_with(b"content-") && !name.starts_with(b"content-security-"))
+            || matches!(
+                &*name,
+                b"etag" | b"last-modified" | b"accept-ranges" | b"repr-digest"
+            )
+    }
 }
 
 /// Where policy puts the fields of an outgoing head: bytes for HTTP/1, or a header map.
@@ -31,8 +53,17 @@ pub trait FieldSink {
     }
 
     fn date(&mut self) {
-        let now = httpdate::fmt_http_date(std::time::SystemTime::now());
-        self.field(b"Date", now.as_bytes());
+        thread_local! {
+            static LAST: RefCell<(u64, String)> = const { RefCell::new((0, String::new())) };
+        }
+        let now = SystemTime::now();
+        let second = now.duration_since(UNIX_EPOCH).map_or(0, |it| it.as_secs());
+        LAST.with_borrow_mut(|last| {
+            if last.0 != second {
+                *last = (second, httpdate::fmt_http_date(now));
+            }
+            self.field(b"Date", last.1.as_bytes());
+        });
     }
 }
 
@@ -194,6 +225,32 @@ impl Fields {
         self.field(name.as_bytes(), value);
     }
 
+    /// Gives each field the value that `new_value` has for it, if any.
+    pub fn replace(&mut self, new_value: impl Fn(Field<'_>) -> Option<Vec<u8>>) {
+        for index in 0..self.entries.len() {
+            if let Some(value) = new_value(self.field_at(&self.entries[index])) {
+                let span = self.keep(&value);
+                self.entries[index].value = span.start as u32..span.end as u32;
+            }
+        }
+    }
+
+    /// For a response that has been made one client's own, whatever its origin said of caching.
+    pub fn forbid_storing(&mut self) {
+        ["cdn-cache-control", "surrogate-control"]
+            .iter()
+            .for_each(|name| self.remove(name));
+        self.set("Cache-Control", b"no-store");
+    }
+
+    /// Adds a name to `Vary`, unless that covers it.
+    pub fn vary_on(&mut self, name: &str) {
+        let covers = |listed: &[u8]| listed == b"*" || listed.eq_ignore_ascii_case(name.as_bytes());
+        if !self.named_list("vary").any(covers) {
+            self.field(b"Vary", name.as_bytes());
+        }
+    }
+
     pub fn has(&self, known: Known) -> bool {
         self.present & known.bit() != 0
     }
@@ -289,7 +346,16 @@ fn members<'a>(values: impl Iterator<Item = &'a [u8]>) -> impl Iterator<Item = &
 
 impl FieldSink for Fields {
     fn field(&mut self, name: &[u8], value: &[u8]) {
-        let known = Known::of(name);
+        self.add(Known::of(name), name, value);
+    }
+
+    fn copy(&mut self, field: Field<'_>) {
+        self.add(field.known, field.name, field.value);
+    }
+}
+
+impl Fields {
+    fn add(&mut self, known: Known, name: &[u8], value: &[u8]) {
         let (name, value) = (self.keep(name), self.keep(value));
         self.present |= known.bit();
         self.entries.push(Entry::new(known, name, value));

@@ -4,6 +4,7 @@
 
 mod body;
 mod buffered;
+mod coding;
 mod corked;
 mod fields;
 #[cfg(any(test, fuzzing))]
@@ -24,6 +25,7 @@ pub mod websocket;
 
 pub use body::{Decoder, Framing};
 pub use buffered::BufSocket;
+pub use coding::Coding;
 pub use corked::{Corked, ReadWrite, Shared};
 pub use fields::{Field, FieldSink, Fields};
 pub use hpack::PathEscaper;

@@ -1,17 +1,21 @@
-//! Moves bytes from one TCP socket to another inside the kernel, without copying them.
+//! Moves bytes to a TCP socket, from another or from a file, inside the kernel, without copying them.
 
 use std::cell::{Cell, RefCell};
+use std::fs::File;
 use std::io;
+use std::ops::Range;
 use std::os::fd::OwnedFd;
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
-use nix::sys::resource::{Resource, getrlimit};
+use rustix::fs::sendfile;
 use rustix::net::{SendFlags, send};
 use rustix::pipe::{PipeFlags, SpliceFlags, fcntl_setpipe_size, pipe_with, splice};
 use tokio::io::Interest;
 use tokio::net::TcpStream;
+use tokio::task::spawn_blocking;
 
-use crate::worker;
+use crate::{descriptors, worker};
 
 /// For each worker. A body that finds none is copied.
 const MAX_PIPES: usize = 64;
@@ -25,8 +29,7 @@ thread_local! {
 
 /// Pipes are kept for good, so all the workers' together take at most an eighth of the descriptors.
 fn allowed() -> usize {
-    let descriptors = getrlimit(Resource::RLIMIT_NOFILE).map_or(0, |(soft, _)| soft as usize);
-    MAX_PIPES.min(descriptors / 8 / 2 / worker::count())
+    MAX_PIPES.min(descriptors::limit() / 8 / 2 / worker::count())
 }
 
 #[derive(Debug)]
@@ -77,6 +80,22 @@ impl Pipe {
         let fill = || splice(from, None, &ends.inlet, None, most, SpliceFlags::NONBLOCK);
         self.held = ready!(when_ready(cx, from, Interest::READABLE, fill))?;
         Poll::Ready(Ok(self.held))
+    }
+
+    /// Takes in the start of this range, by `sendfile`. Another thread makes the call, since it may
+    /// wait for a disk. The pipe must be empty.
+    pub async fn fill_from_file(&mut self, file: &Arc<File>, range: Range<u64>) -> io::Result<()> {
+        let (ends, file) = (
+            self.ends.take().ok_or(io::ErrorKind::BrokenPipe)?,
+            Arc::clone(file),
+        );
+        let (mut start, most) = (range.start, (range.end - range.start).min(CAPACITY as u64));
+        let fill = move || {
+            let filled = sendfile(&ends.inlet, &*file, Some(&mut start), most as usize);
+            filled.map(|held| (Some(ends), held))
+        };
+        (self.ends, self.held) = spawn_blocking(fill).await??;
+        Ok(())
     }
 
     /// Sends some of `before` and returns how much, or if that is empty, some of what the pipe

@@ -33,6 +33,21 @@ impl Reply {
         Self::new(status, "text/plain; charset=utf-8", format!("{line}\n"))
     }
 
+    pub fn empty(status: StatusCode) -> Self {
+        let mut fields = Fields::with_room();
+        fields.content_length(0);
+        let body = Bytes::new();
+        Self {
+            status,
+            fields,
+            body,
+        }
+    }
+
+    pub fn redirect(status: StatusCode, location: &[u8]) -> Self {
+        Self::text(status, status).with("Location", location)
+    }
+
     pub fn with(mut self, name: &str, value: impl AsRef<[u8]>) -> Self {
         self.fields.field(name.as_bytes(), value.as_ref());
         self

@@ -21,6 +21,22 @@ pub struct Request {
 }
 
 impl Request {
+    /// One that this process makes itself, with a body of this length.
+    pub fn new(method: Method, target: &[u8], mut fields: Fields, length: u64) -> Self {
+        if length > 0 && !fields.has(Known::ContentLength) {
+            fields.content_length(length);
+        }
+        Self {
+            method,
+            version: Version::HTTP_11,
+            body: Framing::Length(length),
+            authority: (fields.get(Known::Host)).map_or(0..0, |host| span(fields.text(), host)),
+            target: fields.keep(target),
+            head_length: 0,
+            fields,
+        }
+    }
+
     pub fn parse(bytes: &[u8]) -> Parsed<Self> {
         let parsed = match Self::split(bytes) {
             Err(Malformed::Syntax) => Self::split_with_any_bytes_in_target(bytes),
@@ -203,6 +219,42 @@ impl Request {
         &self.fields.text()[self.authority.clone()]
     }
 
+    /// In lower case, with no port and no trailing dot.
+    pub fn host(&self) -> Cow<'_, [u8]> {
+        let (host, _) = self.split_authority();
+        let host = host.strip_suffix(b".").unwrap_or(host);
+        if host.iter().any(u8::is_ascii_uppercase) {
+            Cow::Owned(host.to_ascii_lowercase())
+        } else {
+            Cow::Borrowed(host)
+        }
+    }
+
+    pub fn port(&self) -> Option<u16> {
+        str::from_utf8(self.split_authority().1).ok()?.parse().ok()
+    }
+
+    /// At the first colon that is no part of an IPv6 address, which is where backends split it.
+    fn split_authority(&self) -> (&[u8], &[u8]) {
+        let authority = self.authority();
+        let from = match authority {
+            [b'[', ..] => memchr::memchr(b']', authority).unwrap_or(0),
+            _ => 0,
+        };
+        match memchr::memchr(b':', &authority[from..]) {
+            Some(colon) => (&authority[..from + colon], &authority[from + colon + 1..]),
+            None => (authority, b""),
+        }
+    }
+
+    pub fn protocol(&self) -> &'static str {
+        match self.version {
+            Version::HTTP_10 => "HTTP/1.0",
+            Version::HTTP_2 => "HTTP/2.0",
+            _ => "HTTP/1.1",
+        }
+    }
+
     /// The head as it was read from an HTTP/1 connection.
     pub fn raw(&self) -> &[u8] {
         &self.fields.text()[..self.head_length]
@@ -230,6 +282,29 @@ impl Request {
         kind.is_some_and(|kind| kind.starts_with(b"application/grpc"))
     }
 
+    /// For a CORS preflight, the method that it asks about.
+    pub fn preflight_method(&self) -> Option<&[u8]> {
+        let origin = (self.method == Method::OPTIONS).then(|| self.fields.named("origin"))?;
+        origin.and(self.fields.named("access-control-request-method"))
+    }
+
+    /// The values of the header of this name. HTTP/2's `:authority` counts as `Host`.
+    pub fn header(&self, name: &str) -> impl Iterator<Item = &[u8]> {
+        let is_host = name.eq_ignore_ascii_case("host");
+        let host = Some(self.authority()).filter(|it| is_host && !it.is_empty());
+        host.into_iter()
+            .chain(self.fields.all_named(name).filter(move |_| !is_host))
+    }
+
+    /// The values of the parameter of this name, decoded as those of a form are.
+    pub fn parameters(&self, name: &str) -> impl Iterator<Item = Cow<'_, [u8]>> {
+        let named = url::form_urlencoded::parse(self.query()).filter(move |it| it.0 == name);
+        named.map(|(_, value)| match value {
+            Cow::Borrowed(text) => text.as_bytes().into(),
+            Cow::Owned(text) => text.into_bytes().into(),
+        })
+    }
+
     /// Each `name=value`, over every `Cookie` field.
     pub fn cookie_pairs(&self) -> impl Iterator<Item = &[u8]> {
         let fields = self.fields.all(Known::Cookie);
@@ -237,7 +312,7 @@ impl Request {
     }
 
     /// The values of the cookie of this name.
-    pub fn cookies<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a [u8]> {
+    pub fn cookies(&self, name: &str) -> impl Iterator<Item = &[u8]> {
         self.cookie_pairs().filter_map(|pair| {
             let rest = pair.trim_ascii().strip_prefix(name.as_bytes())?;
             Some(rest.trim_ascii_start().strip_prefix(b"=")?.trim_ascii())

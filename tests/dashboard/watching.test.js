@@ -27,7 +27,7 @@ scenario("the charts and the caches follow the traffic", async (setting) => {
   const { backend } = await setting.origin("a");
   const cirque = await setting.cirque({
     pools: { web: { backends: [backend], health: PROBED_ONCE } },
-    routes: [{ pool: "web" }, { path: "/news", pool: "web", cache: {} }],
+    routes: [{ pool: "web" }, { name: "news", path: "/news", pool: "web", cache: {}, mirror: { pool: "web" } }],
   });
   const page = await setting.open(cirque.admin);
   /** @param {string} target @param {string} chart @param {RegExp} pattern */
@@ -47,7 +47,9 @@ scenario("the charts and the caches follow the traffic", async (setting) => {
   }
 
   for (let count = 0; count < 4; count++) await cirque.get("/news");
-  await shows(page.locator("#caches"), /^connection .* health .* kv .* response 75% 1 routing .* session .* stats/);
+  await shows(page.locator("#caches"), /^auth .* file .* health .* kv .* response 75% 1 routing .* session .* stats/);
+  await shows(page.locator("#routes"), /^Named routes 1 news 4 requests, 0 errors$/);
+  await shows(page.locator("#mirrored"), /^Mirrored requests 4 answered 4$/);
 });
 
 scenario("the last reload is shown, and text from the config stays text", async (setting) => {

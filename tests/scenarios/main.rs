@@ -30,6 +30,7 @@ mod real_clients;
 mod release;
 mod reload;
 mod route_options;
+mod routes;
 mod routing;
 mod service;
 mod shutdown;

@@ -121,10 +121,6 @@ async fn a_change_that_needs_a_restart_says_so_and_streams_survive(lane: Lane) {
 
     for (key, change) in [
         (
-            "listeners",
-            format!("listeners: [{{address: '{}'}}]", port.address),
-        ),
-        (
             "admin.address",
             format!("admin: {{address: '{}'}}", port.address),
         ),

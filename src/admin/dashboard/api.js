@@ -48,6 +48,8 @@
  * @property {Store} store
  * @property {{succeeded: number, failed: number, error: string | null, at_uptime_ms: number | null}} reloads
  * @property {Record<string, Pool>} pools
+ * @property {Record<string, Totals>} routes
+ * @property {Record<string, number>} mirrored
  */
 
 /** A late reading is soon replaced by the next. What an operator asks for is worth a longer wait. */

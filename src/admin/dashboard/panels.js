@@ -1,4 +1,4 @@
-// The verdict, the caches, the store, the last reload and the failures.
+// The verdict, the caches, the store, the last reload, the failures, and the routes that have names.
 
 import { STATES, takesRequests } from "./backend.js";
 import { fill, make, part, write } from "./dom.js";
@@ -16,6 +16,7 @@ const STORES = {
   peers: "Peers",
 };
 const POOLS_NAMED = 3;
+const ROUTES_SHOWN = 12;
 
 /** What matters most, in one line. @param {Stats} stats @returns {{text: string, tone: Tone}} */
 export function verdict({ pools, store, reloads }) {
@@ -107,9 +108,28 @@ function showFailures({ failures }) {
   fill(part("#failures"), [title, facts(seen.sort((a, b) => b[1] - a[1]))]);
 }
 
+/** Those with the most errors come first, and then the busiest. @param {Stats} stats */
+function showRoutes({ routes }) {
+  const all = Object.entries(routes).sort(([, a], [, b]) => b.errors - a.errors || b.requests - a.requests);
+  const shown = all.length > ROUTES_SHOWN ? `${ROUTES_SHOWN} of ${count(all.length)}` : count(all.length);
+  /** @type {[string, string][]} */
+  const lines = all
+    .slice(0, ROUTES_SHOWN)
+    .map(([name, { requests, errors }]) => [name, `${counted(requests, "request")}, ${counted(errors, "error")}`]);
+  part("#routes").hidden = all.length === 0;
+  fill(part("#routes"), [heading("Named routes", shown, "idle"), facts(lines)]);
+}
+
+/** @param {Stats} stats */
+function showMirrored({ mirrored }) {
+  const total = Object.values(mirrored).reduce((sum, number) => sum + number, 0);
+  part("#mirrored").hidden = total === 0;
+  fill(part("#mirrored"), [heading("Mirrored requests", count(total), "idle"), facts(Object.entries(mirrored))]);
+}
+
 /** @param {Stats} stats */
 export function showPanels(stats) {
   const { version, uptime_ms, connections } = stats;
   write(part("#process"), `${version} · up ${span(uptime_ms)} · ${counted(connections, "connection")}`);
-  for (const show of [showCaches, showStore, showReload, showFailures]) show(stats);
+  for (const show of [showCaches, showStore, showReload, showFailures, showRoutes, showMirrored]) show(stats);
 }

@@ -33,6 +33,9 @@ pub struct Request {
     /// The address that the connection comes from
     #[arg(long, value_name = "IP", default_value = "127.0.0.1")]
     from: IpAddr,
+    /// The name of the listener that it comes by, if the URL's scheme and port do not tell
+    #[arg(long, value_name = "NAME")]
+    listener: Option<String>,
     /// Send it as HTTP/2, in place of HTTP/1.1
     #[arg(long)]
     http2: bool,
@@ -61,6 +64,7 @@ impl Request {
             },
             peer: self.from,
             over_tls: url.over_tls,
+            listener: self.listener.clone(),
         })
     }
 

@@ -2,18 +2,22 @@
 
 use crate::cli::terminal::table;
 use crate::proxy::explain::{
-    Affinity, Asked, Cache, ChosenRoute, Edits, Explanation, Header, Match, Outcome, Pool,
-    RateLimit,
+    Affinity, Asked, Cache, ChosenRoute, Edits, Explanation, Header, Lost, Match, Outcome, Pool,
+    RateLimit, RouteOption,
 };
 
 const BACKENDS_SHOWN: usize = 8;
+const MISSES_SHOWN: usize = 20;
 
 pub fn of(explanation: &Explanation) -> String {
     let Explanation {
         request,
         lane,
         route,
+        misses,
+        guards,
         rate_limit,
+        options,
         cache,
         pool,
         affinity,
@@ -27,7 +31,10 @@ pub fn of(explanation: &Explanation) -> String {
         ("request", request.as_ref().map(asked)),
         ("lane", Some(vec![format!("{}: {}", lane.name, lane.why)])),
         ("route", route.as_ref().map(self::route)),
+        ("no match", Some(self::misses(misses))),
+        ("guards", Some(guards.iter().map(option).collect())),
         ("rate limit", rate_limit.as_ref().map(self::rate_limit)),
+        ("options", Some(options.iter().map(option).collect())),
         ("cache", cache.as_ref().map(self::cache)),
         ("pool", pool.as_ref().map(self::pool)),
         ("affinity", affinity.as_ref().map(self::affinity)),
@@ -53,9 +60,15 @@ fn asked(asked: &Asked) -> Vec<String> {
         normal_path,
         version,
         client,
+        listener,
         from_trusted_proxy,
     } = asked;
     let mut lines = vec![format!("{method} {host}{target} {version}, from {client}")];
+    lines.extend(
+        listener
+            .iter()
+            .map(|name| format!("by the listener {name}")),
+    );
     if *from_trusted_proxy {
         lines.push("a trusted proxy sends it, so its forwarded headers are believed".into());
     }
@@ -66,11 +79,53 @@ fn asked(asked: &Asked) -> Vec<String> {
 }
 
 fn route(route: &ChosenRoute) -> Vec<String> {
-    let rule =
-        |Match { index, host, path }: &Match| format!("routes[{index}]: host {host}, path {path}");
-    let beaten = route.beats.iter();
-    let beaten = beaten.map(|other| format!("not {}; {}", rule(&other.rule), other.why));
+    let beaten = route
+        .beats
+        .iter()
+        .map(|other| format!("not {}", lost(other)));
     [rule(&route.rule)].into_iter().chain(beaten).collect()
+}
+
+/// Those that came nearest are shown first.
+fn misses(misses: &[Lost]) -> Vec<String> {
+    let mut nearest: Vec<_> = misses.iter().collect();
+    nearest.sort_by_key(|it| std::cmp::Reverse(it.nearness));
+    let shown = nearest.into_iter().take(MISSES_SHOWN).map(lost);
+    let rest = misses.len().saturating_sub(MISSES_SHOWN);
+    shown
+        .chain((rest > 0).then(|| format!("and {rest} more, which --json lists")))
+        .collect()
+}
+
+fn lost(lost: &Lost) -> String {
+    format!("{}; {}", rule(&lost.rule), lost.why)
+}
+
+fn rule(rule: &Match) -> String {
+    let Match {
+        place,
+        name,
+        host,
+        path_key,
+        path,
+        conditions,
+        priority,
+        ..
+    } = rule;
+    let name = name
+        .as_ref()
+        .map_or_else(String::new, |name| format!(" ({name})"));
+    let mut parts = vec![
+        format!("{place}{name}: host {host}"),
+        format!("{path_key} {path}"),
+    ];
+    parts.extend(conditions.iter().cloned());
+    parts.extend((*priority != 0).then(|| format!("priority {priority}")));
+    parts.join(", ")
+}
+
+fn option(RouteOption { key, effect }: &RouteOption) -> String {
+    format!("{key}: {effect}")
 }
 
 fn rate_limit(limit: &RateLimit) -> Vec<String> {
@@ -126,8 +181,8 @@ fn affinity(affinity: &Affinity) -> Vec<String> {
     ]
 }
 
-fn edits(Edits { set, remove }: &Edits) -> Vec<String> {
-    let kinds = [("set", set), ("remove", remove)].into_iter();
+fn edits(Edits { set, add, remove }: &Edits) -> Vec<String> {
+    let kinds = [("set", set), ("add", add), ("remove", remove)].into_iter();
     let used = kinds.filter(|(_, names)| !names.is_empty());
     used.map(|(verb, names)| format!("{verb} {}", names.join(", ")))
         .collect()
@@ -153,6 +208,7 @@ fn outcome(outcome: &Outcome, cache: Option<&Cache>) -> Vec<String> {
         Outcome::CacheOnly => "answered from the cache, or else refused with 504".into(),
         Outcome::Redirect { status, location } => format!("redirected with {status} to {location}"),
         Outcome::Respond { status } => format!("answered by Cirque with {status}"),
+        Outcome::File { status, path } => format!("answered with {status} from the file {path}"),
         Outcome::Redis { key } => format!("answered with the value of the Redis key {key}"),
         Outcome::Refuse {
             status,

@@ -62,7 +62,7 @@ pub fn is_https(scheme: &str) -> Result<bool> {
     }
 }
 
-fn network_address(text: &str, default_port: Option<u16>) -> Result<Address> {
+pub fn network_address(text: &str, default_port: Option<u16>) -> Result<Address> {
     ensure(
         !text.contains(['/', '?', '#', '@']),
         "a backend's address has no path, query or user",

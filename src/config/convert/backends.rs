@@ -6,23 +6,23 @@ use crate::config::error::{Problem, Result};
 use crate::config::file::{self, Shape};
 use crate::config::scope::Scope;
 use crate::config::value::{self, boolean, number};
-use crate::config::yaml::{At, Text};
+use crate::config::yaml::At;
 use crate::config::{Address, Backend, ClientTls};
 
 const MAX_BACKENDS: usize = 65_535;
 
 pub fn backends(
-    list: Vec<At<Shape<file::Backend>>>,
+    list: Vec<Shape<file::Backend>>,
     pool_tls: Option<&ClientTls>,
     scope: &Scope,
 ) -> Result<Vec<Backend>> {
     if let Some(extra) = list.get(MAX_BACKENDS) {
-        return Err(Problem::new("a pool can have at most 65,535 backends").at(extra.spot));
+        return Err(Problem::new("a pool can have at most 65,535 backends").at(extra.spot()));
     }
     let mut names = Unique::new();
     list.into_iter()
         .map(|entry| {
-            let spot = entry.spot;
+            let spot = entry.spot();
             let backend = backend(entry, pool_tls, scope)?;
             names.claim(
                 backend.name.clone(),
@@ -35,26 +35,21 @@ pub fn backends(
 }
 
 fn backend(
-    At { value, spot }: At<Shape<file::Backend>>,
+    entry: Shape<file::Backend>,
     pool_tls: Option<&ClientTls>,
     scope: &Scope,
 ) -> Result<Backend> {
+    let At { value, spot } = entry.section(|address| file::Backend {
+        address: address.into(),
+        ..Default::default()
+    })?;
     let file::Backend {
         address,
         name,
         weight,
         drain,
         backup,
-    } = match value {
-        Shape::Mapping(backend) => backend,
-        Shape::Text(raw) => file::Backend {
-            address: Text { raw, spot }.into(),
-            ..Default::default()
-        },
-        Shape::List(_) => {
-            return Err(Problem::new("expected an address, or a mapping with `address`").at(spot));
-        }
-    };
+    } = value;
     let target = scope.read(&address.required("address", spot)?, |text| {
         Target::parse(text, scope)
     })?;

@@ -1,18 +1,21 @@
 //! The settings of a balancer inside a Pingora server, which owns the process and the connections.
 
-use super::serving;
+use super::{include, serving};
 use crate::config::error::{Problem, Result};
 use crate::config::scope::Scope;
+use crate::config::yaml::At;
 use crate::config::{Address, Config, file};
 
 const OF_THE_SERVER: &str = "in a Pingora server, this is the server's own setting";
 const OF_THE_BINARY: &str = "only the `cirque` binary has this, and a Pingora server does not";
+const ONE_TIMEOUT: &str = "Pingora has one timeout for every read, which is `response`";
 const OF_THE_POOL: &str = "Pingora's connection pool has no such limit";
 
 /// Refuses every key that would have no effect there.
-pub fn embedded(file: file::Config, scope: &Scope) -> Result<Config> {
+pub fn embedded(mut file: file::Config, scope: &Scope) -> Result<Config> {
+    include::merge(&mut file, scope)?;
     if let Some(listeners) = &file.listeners.0 {
-        return Err(Problem::new(OF_THE_SERVER).at(listeners.spot));
+        return Err(Problem::new(OF_THE_SERVER).at(listeners.spot()));
     }
     file.admin.forbid(OF_THE_BINARY)?;
     let (limits, stats) = (&file.limits, &file.caches.stats);
@@ -25,17 +28,22 @@ pub fn embedded(file: file::Config, scope: &Scope) -> Result<Config> {
         (&limits.header_size, OF_THE_BINARY),
         (&limits.header_timeout, OF_THE_BINARY),
         (&limits.connections, OF_THE_BINARY),
+        (&file.watch, OF_THE_BINARY),
         (&file.express, OF_THE_BINARY),
         (&stats.enabled, OF_THE_BINARY),
         (&stats.ttl, OF_THE_BINARY),
     ];
     for (_, pool) in file.pools.0.iter().flat_map(|pools| &pools.value.0) {
-        let one_timeout = "Pingora has one timeout for every read, which is `response`";
         refused.extend([
-            (&pool.timeouts.stream_idle, one_timeout),
+            (&pool.timeouts.stream_idle, ONE_TIMEOUT),
             (&pool.connections.max_idle, OF_THE_POOL),
             (&pool.connections.max_lifetime, OF_THE_POOL),
         ]);
+    }
+    let mut routes: Vec<_> = file.routes.0.iter().flat_map(|list| &list.value).collect();
+    while let Some(At { value: route, .. }) = routes.pop() {
+        refused.push((&route.timeouts.stream_idle, ONE_TIMEOUT));
+        routes.extend(route.routes.0.iter().flat_map(|list| &list.value));
     }
     (refused.into_iter()).try_for_each(|(key, cause)| key.forbid(cause))?;
 

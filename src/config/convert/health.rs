@@ -2,18 +2,13 @@
 
 use std::ops::RangeInclusive;
 
-use serde::de::IgnoredAny;
-
-use crate::config::error::{Problem, Result};
-use crate::config::file::{self, Section, Shape};
+use crate::config::error::Result;
+use crate::config::file::{self, Texts};
 use crate::config::scope::Scope;
-use crate::config::value::{count, duration, host_header, request_target};
-use crate::config::yaml::{At, Text};
+use crate::config::value::{count, duration, host_header, request_target, status_range};
 use crate::config::{Health, HttpCheck, Store};
 
 const NEEDS_PATH: &str = "this key needs `path`, without which the check is only a TCP connect";
-const STATUS_FORMS: &str =
-    "expected a status from 100 to 599, a class like `2xx`, or a range like `200-299`";
 
 pub fn health(health: file::Health, store: &Store, scope: &Scope) -> Result<Health> {
     let file::Health {
@@ -51,29 +46,6 @@ pub fn health(health: file::Health, store: &Store, scope: &Scope) -> Result<Heal
     })
 }
 
-fn statuses(status: Section<Shape<IgnoredAny>>, scope: &Scope) -> Result<Vec<RangeInclusive<u16>>> {
-    let Some(At { value, spot }) = status.0 else {
-        return Ok(vec![200..=399]);
-    };
-    let list = match value {
-        Shape::Text(raw) => vec![Text { raw, spot }],
-        Shape::List(list) if !list.is_empty() => list,
-        Shape::List(_) | Shape::Mapping(_) => return Err(Problem::new(STATUS_FORMS).at(spot)),
-    };
-    let range = |text: &str| status_range(text).ok_or_else(|| Problem::new(STATUS_FORMS));
-    list.iter().map(|text| scope.read(text, range)).collect()
-}
-
-fn status_range(text: &str) -> Option<RangeInclusive<u16>> {
-    let code = |text: &str| {
-        text.trim()
-            .parse()
-            .ok()
-            .filter(|code| (100..=599).contains(code))
-    };
-    if let Some(class) = text.to_ascii_lowercase().strip_suffix("xx") {
-        return code(&format!("{class}00")).map(|first| first..=first + 99);
-    }
-    let (first, last) = text.split_once('-').unwrap_or((text, text));
-    Some(code(first)?..=code(last)?).filter(|range| !range.is_empty())
+fn statuses(status: Texts, scope: &Scope) -> Result<Vec<RangeInclusive<u16>>> {
+    Ok(scope.each(status, status_range)?.unwrap_or(vec![200..=399]))
 }

@@ -1,25 +1,26 @@
 //! The addresses that the process binds, and whom it believes there.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 
 use ipnet::IpNet;
 
 use super::{TOP, tls};
 use crate::config::error::{Problem, Result, Spot, ensure};
-use crate::config::file::{self, List};
+use crate::config::file::{self, List, Shape};
 use crate::config::scope::Scope;
-use crate::config::value::{boolean, socket_address};
+use crate::config::value::{self, boolean, listen_address, network, number};
 use crate::config::yaml::{At, Text};
-use crate::config::{Admin, Listener, Secret};
+use crate::config::{Admin, HttpsPort, Listener, Secret};
 
 const MAX_LISTENERS: usize = 1024;
+const MIN_PUBLIC_TOKEN: usize = 16;
 
 #[derive(Default)]
 pub struct Ports(Vec<(SocketAddr, Spot)>);
 
 impl Ports {
     fn claim(&mut self, text: &Text, scope: &Scope) -> Result<SocketAddr> {
-        let address = scope.read(text, socket_address)?;
+        let address = scope.read(text, listen_address)?;
         if let Some((other, first)) = self.0.iter().find(|(other, _)| clash(address, *other)) {
             let cause = format!("this address clashes with the listener on {other}");
             return Err(Problem::new(cause).at(text.spot).first_seen(*first));
@@ -35,14 +36,18 @@ fn clash(a: SocketAddr, b: SocketAddr) -> bool {
 }
 
 pub fn listeners(
-    list: List<At<file::Listener>>,
+    list: file::Listeners,
     trusted: &[IpNet],
     ports: &mut Ports,
     scope: &Scope,
 ) -> Result<Vec<Listener>> {
-    let list = list.at_least_one("listeners", TOP)?;
+    let list = match list.required("listeners", TOP)? {
+        Shape::Text(address) => vec![Shape::Text(address)],
+        Shape::List(list) => List::from(list).at_least_one("listeners", TOP)?,
+        Shape::Mapping(mapping) => return Err(Problem::wrong_shape(mapping.spot)),
+    };
     if let Some(extra) = list.get(MAX_LISTENERS) {
-        return Err(Problem::new("there can be at most 1024 listeners").at(extra.spot));
+        return Err(Problem::new("there can be at most 1024 listeners").at(extra.spot()));
     }
     list.into_iter()
         .map(|entry| listener(entry, trusted, ports, scope))
@@ -50,13 +55,19 @@ pub fn listeners(
 }
 
 fn listener(
-    At { value, spot }: At<file::Listener>,
+    entry: Shape<file::Listener>,
     trusted: &[IpNet],
     ports: &mut Ports,
     scope: &Scope,
 ) -> Result<Listener> {
+    let At { value, spot } = entry.section(|address| file::Listener {
+        address: address.into(),
+        ..Default::default()
+    })?;
     let file::Listener {
         address,
+        name,
+        redirect_to_https,
         h2c,
         proxy_protocol,
         half_close,
@@ -64,6 +75,8 @@ fn listener(
     } = value;
     let listener = Listener {
         address: ports.claim(&address.required("address", spot)?, scope)?,
+        name: scope.optional(&name, value::name)?,
+        redirect_to_https: scope.or(&redirect_to_https, "false", https_port)?,
         h2c: scope.or(&h2c, "false", boolean)?,
         proxy_protocol: scope.or(&proxy_protocol, "false", boolean)?,
         half_close: scope.or(&half_close, "false", boolean)?,
@@ -72,21 +85,22 @@ fn listener(
     if listener.h2c && listener.tls.is_some() {
         h2c.forbid("`h2c` is HTTP/2 without TLS; a TLS listener offers HTTP/2 already")?;
     }
+    if listener.redirect_to_https.is_some() && listener.tls.is_some() {
+        redirect_to_https.forbid("a TLS listener serves HTTPS already")?;
+    }
     if listener.proxy_protocol && trusted.is_empty() {
         proxy_protocol.forbid("`proxy_protocol` needs `trusted_proxies`")?;
     }
     Ok(listener)
 }
 
+fn https_port(text: &str) -> Result<Option<HttpsPort>> {
+    let switch = boolean(text).map(|is_on| is_on.then_some(HttpsPort::Auto));
+    (switch.or_else(|_| number(1..=65_535)(text).map(HttpsPort::Given).map(Some)))
+        .map_err(|_| Problem::new("expected `true`, `false` or a port"))
+}
+
 pub fn trusted_proxies(list: &[Text], scope: &Scope) -> Result<Vec<IpNet>> {
-    let network = |text: &str| {
-        let network = text
-            .parse()
-            .or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
-        network
-            .map(|network| network.trunc())
-            .map_err(|_| Problem::new("expected an IP address or a CIDR, like `10.0.0.0/8`"))
-    };
     list.iter().map(|text| scope.read(text, network)).collect()
 }
 
@@ -99,7 +113,14 @@ pub fn admin(
     let written = address.required("address", spot)?;
     let address = ports.claim(&written, scope)?;
     let token = scope.optional(&token, bearer_token)?;
-    if token.is_none() && !address.ip().to_canonical().is_loopback() {
+    let is_public = !address.ip().to_canonical().is_loopback();
+    if is_public && (token.as_ref()).is_some_and(|it| it.expose().len() < MIN_PUBLIC_TOKEN) {
+        let cause =
+            "this token is under 16 characters, and anyone who can reach the address may guess it";
+        let advice = "make one with `openssl rand -hex 24`, and write `token: ${ADMIN_TOKEN}`";
+        scope.warn_here(Problem::new(cause).help(advice));
+    }
+    if is_public && token.is_none() {
         return Err(
             Problem::new("an admin address that is not loopback needs a `token`")
                 .at(written.spot)

@@ -1,17 +1,16 @@
 //! From the file's types to the validated ones. Every section is destructured without `..`, so a
 //! key that nothing reads does not compile.
 
+mod access_log;
 mod affinity;
 mod backend_address;
 mod backends;
 mod embedded;
-mod headers;
 mod health;
-mod keyspace;
+mod include;
 mod listeners;
 mod peers;
 mod pools;
-mod route_options;
 mod routes;
 mod store;
 mod tls;
@@ -20,7 +19,6 @@ use std::collections::HashMap;
 use std::hash::Hash;
 use std::net::SocketAddr;
 use std::num::NonZeroUsize;
-use std::path::Path;
 
 use ipnet::IpNet;
 use nix::unistd::User;
@@ -29,22 +27,24 @@ pub use self::embedded::embedded;
 use self::listeners::Ports;
 pub use self::store::store;
 use super::error::{Problem, Result, Spot, ensure};
-use super::file::List;
+
 use super::scope::Scope;
-use super::value::{self, boolean, count, duration, duration_or_zero, number, one_of, size};
+use super::value::{self, boolean, count, duration, duration_or_zero, number};
 use super::yaml::At;
 use super::{
-    AccessLog, Admin, Caches, Config, KvCache, Limits, Listener, LogFormat, LogTarget,
-    ResponseCache, SessionCache, Store, TimedCache, file,
+    Admin, AuthCache, Caches, Config, FileCache, KvCache, Limits, Listener, ResponseCache,
+    SessionCache, Store, TimedCache, file,
 };
 
 const TOP: Spot = Spot {
+    file: 0,
     line: 1,
     column: 1,
     width: 1,
 };
 
-pub fn config(file: file::Config, scope: &Scope) -> Result<Config> {
+pub fn config(mut file: file::Config, scope: &Scope) -> Result<Config> {
+    include::merge(&mut file, scope)?;
     serving(file, scope, |list, trusted, ports| {
         listeners::listeners(list, trusted, ports, scope)
     })
@@ -53,9 +53,11 @@ pub fn config(file: file::Config, scope: &Scope) -> Result<Config> {
 fn serving(
     file: file::Config,
     scope: &Scope,
-    listen: impl FnOnce(List<At<file::Listener>>, &[IpNet], &mut Ports) -> Result<Vec<Listener>>,
+    listen: impl FnOnce(file::Listeners, &[IpNet], &mut Ports) -> Result<Vec<Listener>>,
 ) -> Result<Config> {
     let file::Config {
+        include: _,
+        watch,
         threads,
         express,
         via,
@@ -78,18 +80,24 @@ fn serving(
     let listeners = listen(listeners, &trusted_proxies, &mut ports)?;
     let store = self::store(store, scope)?;
     let pools = match pools.0 {
-        None if !routes::need_pools(&routes) => Vec::new(),
+        None if routes.0.is_some() => Vec::new(),
         _ => pools::pools(pools, &store, scope)?,
     };
     let caches = self::caches(caches, scope)?;
     let via = scope.or(&via, "false", boolean)?;
+    let routes = routes::Reader::new(&listeners, &pools, &store, &caches, scope).routes(
+        routes,
+        via,
+        !trusted_proxies.is_empty(),
+    )?;
     Ok(Config {
+        watch: scope.or(&watch, "false", boolean)?,
         threads: scope.or(&threads, "auto", thread_count)?,
         express: scope.or(&express, "true", boolean)?,
         shutdown_timeout: scope.or(&shutdown_timeout, "30s", duration_or_zero)?,
         pid_file: scope.optional(&pid_file, |path| scope.path(path))?,
         user: scope.optional(&user, existing_user)?,
-        access_log: self::access_log(access_log, scope)?,
+        access_log: access_log::access_log(access_log, scope)?,
         admin: admin
             .0
             .map(|admin| listeners::admin(admin, &mut ports, scope))
@@ -101,10 +109,12 @@ fn serving(
             .map(|text| scope.read(text, dns_server))
             .collect::<Result<_>>()?,
         limits: self::limits(limits, scope)?,
-        routes: routes::routes(routes, &pools, &store, &caches, via, scope)?,
+        routes,
         caches,
         store,
         pools,
+        warnings: scope.warnings(),
+        inputs: scope.inputs.take(),
     })
 }
 
@@ -113,7 +123,7 @@ pub fn admin(section: At<file::Admin>, scope: &Scope) -> Result<Admin> {
 }
 
 pub fn default_store() -> Result<Store> {
-    store::store(file::Store::default(), &Scope::new(Path::new(""), None))
+    store::store(file::Store::default(), &Scope::default())
 }
 
 fn thread_count(text: &str) -> Result<Option<NonZeroUsize>> {
@@ -140,23 +150,6 @@ fn existing_user(name: &str) -> Result<String> {
     }
 }
 
-fn access_log(file::AccessLog { to, format }: file::AccessLog, scope: &Scope) -> Result<AccessLog> {
-    let target = |text: &str| match text.to_ascii_lowercase().as_str() {
-        "stdout" => Ok(LogTarget::Stdout),
-        "none" => Ok(LogTarget::None),
-        "stderr" | "off" | "false" | "no" | "on" | "true" | "yes" => {
-            Err(Problem::new("expected `stdout`, `none` or a path")
-                .help("for a file of this name, put `./` in front"))
-        }
-        _ => scope.path(text).map(LogTarget::File),
-    };
-    let formats = [("combined", LogFormat::Combined), ("json", LogFormat::Json)];
-    Ok(AccessLog {
-        to: scope.or(&to, "stdout", target)?,
-        format: scope.or(&format, "combined", one_of(&formats))?,
-    })
-}
-
 fn limits(limits: file::Limits, scope: &Scope) -> Result<Limits> {
     let file::Limits {
         header_size,
@@ -167,7 +160,7 @@ fn limits(limits: file::Limits, scope: &Scope) -> Result<Limits> {
         streams,
     } = limits;
     let head_size = |text: &str| {
-        let bytes = size(text)?;
+        let bytes = scope.size(text)?;
         ensure(
             (1 << 10..=512 << 10).contains(&bytes),
             "expected a size from 1KiB to 512KiB",
@@ -177,7 +170,7 @@ fn limits(limits: file::Limits, scope: &Scope) -> Result<Limits> {
     Ok(Limits {
         header_size: scope.or(&header_size, "64KiB", head_size)?,
         header_timeout: scope.or(&header_timeout, "10s", duration)?,
-        body_size: scope.or(&body_size, "1GiB", size)?,
+        body_size: scope.or(&body_size, "1GiB", |it| scope.size(it))?,
         client_timeout: scope.or(&client_timeout, "60s", duration)?,
         connections: scope.or(&connections, "50000", count)?,
         streams: scope.or(&streams, "256", number(1..=4096))?,
@@ -192,6 +185,8 @@ fn caches(caches: file::Caches, scope: &Scope) -> Result<Caches> {
         stats,
         session,
         response,
+        file: file::FileCache { enabled, size },
+        auth: file::AuthCache { enabled: auth },
     } = caches;
     let timed = |file::TimedCache { enabled, ttl }, default_ttl| -> Result<_> {
         Ok(TimedCache {
@@ -208,6 +203,13 @@ fn caches(caches: file::Caches, scope: &Scope) -> Result<Caches> {
         stats: timed(stats, "1s")?,
         session: session_cache(session, scope)?,
         response: response_cache(response, scope)?,
+        file: FileCache {
+            enabled: scope.or(&enabled, "true", boolean)?,
+            size: scope.or(&size, "64MiB", |it| scope.size(it))?,
+        },
+        auth: AuthCache {
+            enabled: scope.or(&auth, "true", boolean)?,
+        },
     })
 }
 
@@ -218,9 +220,9 @@ fn response_cache(cache: file::ResponseCache, scope: &Scope) -> Result<ResponseC
         size: total,
         max_object,
     } = cache;
-    let total = scope.or(&total, "256MiB", size)?;
+    let total = scope.or(&total, "256MiB", |it| scope.size(it))?;
     let within_total = |text: &str| {
-        let bytes = size(text)?;
+        let bytes = scope.size(text)?;
         ensure(bytes <= total, "`max_object` is more than `size`").map(|()| bytes)
     };
     let max_object = scope.optional(&max_object, within_total)?;

@@ -57,9 +57,9 @@ pub fn server(At { value, spot }: At<file::ServerTls>, scope: &Scope) -> Result<
 fn certificate(files: file::Certificate, spot: Spot, scope: &Scope) -> Result<Certificate> {
     let file::Certificate { cert, key } = files;
     let (cert, key) = (cert.required("cert", spot)?, key.required("key", spot)?);
-    let path = scope.read(&cert, |path| scope.path(path))?;
+    let path = scope.read(&cert, |path| scope.input(path))?;
     let chain = Chain::read(&path).map_err(|problem| problem.at(cert.spot))?;
-    let key = scope.read(&key, |path| chain.read_key(&scope.path(path)?))?;
+    let key = scope.read(&key, |path| chain.read_key(&scope.input(path)?))?;
     Ok(Certificate {
         path,
         names: chain.names(),
@@ -72,7 +72,7 @@ fn certificate(files: file::Certificate, spot: Spot, scope: &Scope) -> Result<Ce
 }
 
 fn authorities(key: &Scalar, scope: &Scope) -> Result<Option<Vec<u8>>> {
-    scope.optional(key, |path| pem::read_authorities(&scope.path(path)?))
+    scope.optional(key, |path| pem::read_authorities(&scope.input(path)?))
 }
 
 fn name_or_address(text: &str) -> Result<String> {

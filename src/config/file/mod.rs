@@ -1,5 +1,8 @@
 //! The keys of the file, as it is written. Their comments are what an editor shows of them.
 
+mod action;
+mod extensions;
+mod guard;
 mod pool;
 mod route;
 mod shape;
@@ -9,10 +12,14 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::schema::Form::{
-    Address, Anything, Boolean, Count, Duration, NotEmpty, Number, OneOf, Size, Threads,
+    Address, Anything, Boolean, BooleanOrPort, Count, Duration, Example, NotEmpty, Number, OneOf,
+    OneOfOrTemplate, Size, Threads,
 };
-use super::schema::default_ttl;
+use super::schema::{default_ttl, with_action};
 use super::yaml::{At, Text};
+pub use action::*;
+pub use extensions::Extended;
+pub use guard::*;
 pub use pool::*;
 pub use route::*;
 pub use shape::*;
@@ -20,8 +27,14 @@ pub use store::*;
 
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
-#[schemars(title = "Cirque", extend("required" = ["listeners"]))]
+#[schemars(title = "Cirque", extend("required" = ["listeners"], "patternProperties" = {"^x-": true}))]
 pub struct Config {
+    /// Files with more pools and routes. A name may hold `*` and `?`.
+    #[schemars(transform = Example("sites/*.yaml"))]
+    pub include: Texts,
+    /// Reload when this file changes, or any that it names.
+    #[schemars(transform = Boolean.or("false"))]
+    pub watch: Scalar,
     /// Worker threads. `auto` respects CPU affinity and the cgroup quota.
     #[schemars(transform = Threads.or("auto"))]
     pub threads: Scalar,
@@ -38,16 +51,18 @@ pub struct Config {
     pub pid_file: Scalar,
     /// The user to become after binding.
     pub user: Scalar,
-    /// One line for each request.
-    pub access_log: AccessLog,
+    /// One line for each request. A single value stands for `to`.
+    pub access_log: Short<AccessLog>,
     /// The admin API. Leave it out for none.
     pub admin: Section<Admin>,
-    /// Where clients are accepted.
-    #[schemars(transform = NotEmpty)]
-    pub listeners: List<At<Listener>>,
+    /// Where clients are accepted. Each is an address, or a mapping.
+    #[schemars(transform = Address.for_short(), transform = Address.for_items())]
+    pub listeners: Listeners,
     /// CIDRs or addresses of peers whose forwarded headers and PROXY protocol are believed.
+    #[schemars(transform = Example("10.0.0.0/8"))]
     pub trusted_proxies: Vec<Text>,
     /// The name servers to ask for backends' addresses, in place of the system's.
+    #[schemars(transform = Example("10.0.0.2"))]
     pub dns_servers: Vec<Text>,
     /// Bounds on what a client may send, and how slowly.
     pub limits: Limits,
@@ -57,19 +72,30 @@ pub struct Config {
     pub caches: Caches,
     /// Groups of backends, by name.
     pub pools: Section<Entries<Pool>>,
-    /// The most specific host wins, and then the longest path. With one pool it may be left out.
-    #[schemars(transform = NotEmpty)]
+    /// Which requests go where. With one pool it may be left out.
+    #[schemars(transform = NotEmpty, transform = with_action)]
+    pub routes: List<At<Route>>,
+}
+
+/// One address, or a list.
+pub type Listeners = Optional<Shape<Nothing, Shape<Listener>>>;
+
+/// A file that `include` names.
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Included {
+    pub pools: Section<Entries<Pool>>,
     pub routes: List<At<Route>>,
 }
 
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct AccessLog {
-    /// `stdout`, `none` or a path.
+    /// `stdout`, `none`, a path, or `syslog://HOST:PORT`.
     #[schemars(transform = Anything.or("stdout"))]
     pub to: Scalar,
-    /// The form of each line.
-    #[schemars(transform = OneOf(&["combined", "json"]).or("combined"))]
+    /// The form of each line: a name, or text with variables.
+    #[schemars(transform = OneOfOrTemplate(&["combined", "json"]).or("combined"))]
     pub format: Scalar,
 }
 
@@ -78,7 +104,7 @@ pub struct AccessLog {
 #[schemars(extend("required" = ["address"]))]
 pub struct Admin {
     /// Where to serve the admin API.
-    #[schemars(transform = Address)]
+    #[schemars(transform = Address, transform = Example("127.0.0.1:9090"))]
     pub address: Scalar,
     /// The bearer token. Required when `address` is not loopback.
     pub token: Scalar,
@@ -88,9 +114,14 @@ pub struct Admin {
 #[serde(default, deny_unknown_fields)]
 #[schemars(extend("required" = ["address"]))]
 pub struct Listener {
-    /// An IP address and a port. Port 0 is any free port.
+    /// An IP address and a port, or a port alone. Port 0 is any free port.
     #[schemars(transform = Address)]
     pub address: Scalar,
+    /// For routes to name it by. Several listeners may share one.
+    pub name: Scalar,
+    /// Answer with a redirect to HTTPS, unless a route names this listener. A number is the port.
+    #[schemars(transform = BooleanOrPort.or("false"))]
+    pub redirect_to_https: Scalar,
     /// Also accept HTTP/2 without TLS. Not with `tls`.
     #[schemars(transform = Boolean.or("false"))]
     pub h2c: Scalar,
@@ -145,6 +176,29 @@ pub struct Caches {
     pub session: SessionCache,
     /// The responses of routes that have `cache`.
     pub response: ResponseCache,
+    /// The contents of small files that `files` routes serve.
+    pub file: FileCache,
+    /// Passwords that have been verified, and what auth servers have allowed.
+    pub auth: AuthCache,
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct FileCache {
+    /// Use this cache.
+    #[schemars(transform = Boolean.or("true"))]
+    pub enabled: Scalar,
+    /// The memory for all of them, divided among the worker threads.
+    #[schemars(transform = Size.or("64MiB"))]
+    pub size: Scalar,
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct AuthCache {
+    /// Use this cache.
+    #[schemars(transform = Boolean.or("true"))]
+    pub enabled: Scalar,
 }
 
 #[derive(Default, Deserialize, JsonSchema)]

@@ -2,14 +2,13 @@
 
 use schemars::JsonSchema;
 use serde::Deserialize;
-use serde::de::IgnoredAny;
 
-use super::{ClientTls, List, Scalar, Section, Shape};
+use super::{ClientTls, List, Scalar, Section, Shape, Texts};
 use crate::config::schema::Form::{
-    Boolean, Count, Duration, NotEmpty, Number, OneOf, Path, Statuses,
+    Boolean, Count, Duration, Example, NotEmpty, Number, OneOf, Path, Statuses,
 };
 use crate::config::value::MAX_COUNT;
-use crate::config::yaml::{At, Text};
+use crate::config::yaml::Text;
 
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
@@ -17,7 +16,7 @@ use crate::config::yaml::{At, Text};
 pub struct Pool {
     /// Each is `IP:port`, `host:port`, an `http://` or `https://` URL, `unix:/path`, or a mapping.
     #[schemars(transform = NotEmpty)]
-    pub backends: List<At<Shape<Backend>>>,
+    pub backends: List<Shape<Backend>>,
     /// How a backend is chosen.
     #[schemars(transform = OneOf(&["round_robin", "least_requests", "peak_ewma", "random", "hash"]).or("round_robin"))]
     pub balance: Scalar,
@@ -51,6 +50,7 @@ pub struct Pool {
 #[schemars(extend("required" = ["address"]))]
 pub struct Backend {
     /// `IP:port`, `host:port`, an `http://` or `https://` URL, or `unix:/path`.
+    #[schemars(transform = Example("10.0.0.1:8000"))]
     pub address: Scalar,
     /// Identifies the backend in the admin API, logs and metrics, in place of its address.
     pub name: Scalar,
@@ -102,7 +102,7 @@ pub struct Health {
     pub host: Scalar,
     /// What passes: a code (`204`), a class (`2xx`), a range (`200-299`), or a list of them.
     #[schemars(with = "Text", transform = Statuses.or("200-399"))]
-    pub status: Section<Shape<IgnoredAny>>,
+    pub status: Texts,
     /// Text that the body must hold.
     pub body_contains: Scalar,
     /// Replicas take turns to probe, and share the verdict. Needs a shared `store`.

@@ -1,14 +1,13 @@
 //! The forms that a key's value can take.
 
 use std::fmt;
-use std::marker::PhantomData;
 
 use serde::de::value::{MapAccessDeserializer, SeqAccessDeserializer};
-use serde::de::{Error, MapAccess, SeqAccess, Visitor};
+use serde::de::{Error, IgnoredAny, MapAccess, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 
 use crate::config::error::{self, Problem, Spot};
-use crate::config::yaml::{At, Text};
+use crate::config::yaml::{At, Located, Text};
 
 /// Unlike `Option`, it tells a key with no value from no key: a bare `token:` is not left out.
 pub struct Optional<T>(pub Option<T>);
@@ -16,6 +15,10 @@ pub struct Optional<T>(pub Option<T>);
 pub type Scalar = Optional<Text>;
 pub type Section<T> = Optional<At<T>>;
 pub type List<T> = Optional<At<Vec<T>>>;
+/// One value, or a list of them.
+pub type Texts = Optional<Shape<Nothing, Text>>;
+/// A section that also has a form of one word.
+pub type Short<T> = Optional<Shape<T>>;
 
 impl<T> Optional<T> {
     pub fn required(self, key: &str, section: Spot) -> error::Result<T> {
@@ -24,21 +27,37 @@ impl<T> Optional<T> {
     }
 }
 
-impl Scalar {
-    /// Refuses the key if it is there.
-    pub fn forbid(&self, cause: &str) -> error::Result<()> {
-        self.0
-            .as_ref()
-            .map_or(Ok(()), |text| Err(Problem::new(cause).at(text.spot)))
+/// A value that knows its place.
+pub trait Placed {
+    fn spot(&self) -> Spot;
+}
+
+impl Placed for Text {
+    fn spot(&self) -> Spot {
+        self.spot
     }
 }
 
-impl<T> Section<T> {
+impl<T> Placed for At<T> {
+    fn spot(&self) -> Spot {
+        self.spot
+    }
+}
+
+impl<M, I> Placed for Shape<M, I> {
+    fn spot(&self) -> Spot {
+        Self::spot(self)
+    }
+}
+
+impl<T: Placed> Optional<T> {
+    pub fn spot(&self) -> Option<Spot> {
+        self.0.as_ref().map(T::spot)
+    }
+
     /// Refuses the key if it is there.
     pub fn forbid(&self, cause: &str) -> error::Result<()> {
-        self.0
-            .as_ref()
-            .map_or(Ok(()), |section| Err(Problem::new(cause).at(section.spot)))
+        (self.spot()).map_or(Ok(()), |spot| Err(Problem::new(cause).at(spot)))
     }
 }
 
@@ -100,45 +119,116 @@ impl<'de, T: Deserialize<'de>> Visitor<'de> for Entries<T> {
     }
 }
 
-/// A value with a short form and a long one. An untagged enum would lose the places inside it.
-pub enum Shape<M> {
+/// A value that has several forms: text, a mapping `M`, or a list of `I`. An untagged enum would
+/// lose the places inside it.
+pub enum Shape<M, I = Nothing> {
+    Text(Text),
+    List(At<Vec<I>>),
+    Mapping(At<M>),
+}
+
+/// In a [`Shape`], a form that the key does not take.
+pub struct Nothing;
+
+impl<'de> Deserialize<'de> for Nothing {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        IgnoredAny::deserialize(deserializer).map(|_| Self)
+    }
+}
+
+impl<M, I> Shape<M, I> {
+    pub fn spot(&self) -> Spot {
+        match self {
+            Self::Text(Text { spot, .. }) | Self::List(At { spot, .. }) => *spot,
+            Self::Mapping(At { spot, .. }) => *spot,
+        }
+    }
+
+    /// The mapping, or the one that the text is short for.
+    pub fn section(self, lengthen: impl FnOnce(Text) -> M) -> error::Result<At<M>> {
+        match self {
+            Self::Text(text) => Ok(At {
+                spot: text.spot,
+                value: lengthen(text),
+            }),
+            Self::Mapping(section) => Ok(section),
+            Self::List(list) => Err(Problem::wrong_shape(list.spot)),
+        }
+    }
+}
+
+impl<M> Shape<M, Text> {
+    /// One value, or a list of at least one.
+    pub fn texts(self) -> error::Result<Vec<Text>> {
+        match self {
+            Self::Text(text) => Ok(vec![text]),
+            Self::List(At { value, spot }) if value.is_empty() => {
+                Err(Problem::new("the list is empty").at(spot))
+            }
+            Self::List(list) => Ok(list.value),
+            Self::Mapping(mapping) => Err(Problem::wrong_shape(mapping.spot)),
+        }
+    }
+}
+
+impl<'de, M: Deserialize<'de>, I: Deserialize<'de>> Deserialize<'de> for Shape<M, I> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let mut found = Located::<Value<M, I>>::deserialize(deserializer)?;
+        let spot = found.used;
+        Ok(match std::mem::replace(&mut found.value, Value::Plain) {
+            Value::Plain => Self::Text(found.as_written()),
+            Value::Text(raw) => Self::Text(found.text(raw)),
+            Value::List(value) => Self::List(At { value, spot }),
+            Value::Mapping(value) => Self::Mapping(At { value, spot }),
+        })
+    }
+}
+
+enum Value<M, I> {
     Text(String),
-    List(Vec<Text>),
+    /// Text that YAML has taken for a number or a boolean.
+    Plain,
+    List(Vec<I>),
     Mapping(M),
 }
 
-impl<'de, M: Deserialize<'de>> Deserialize<'de> for Shape<M> {
+impl<'de, M: Deserialize<'de>, I: Deserialize<'de>> Deserialize<'de> for Value<M, I> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_any(ShapeVisitor(PhantomData))
+        deserializer.deserialize_any(Self::Plain)
     }
 }
 
-struct ShapeVisitor<M>(PhantomData<M>);
+macro_rules! visit_plain {
+    ($($method:ident: $type:ty),*) => {
+        $(fn $method<E: Error>(self, _: $type) -> Result<Self, E> {
+            Ok(Self::Plain)
+        })*
+    };
+}
 
-impl<'de, M: Deserialize<'de>> Visitor<'de> for ShapeVisitor<M> {
-    type Value = Shape<M>;
+impl<'de, M: Deserialize<'de>, I: Deserialize<'de>> Visitor<'de> for Value<M, I> {
+    type Value = Self;
 
     fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str("text, a whole number, a list or a mapping")
+        f.write_str("text, a list or a mapping")
     }
 
-    fn visit_str<E: Error>(self, text: &str) -> Result<Self::Value, E> {
-        Ok(Shape::Text(text.into()))
+    visit_plain!(visit_bool: bool, visit_f64: f64);
+    visit_plain!(visit_u64: u64, visit_i64: i64, visit_u128: u128, visit_i128: i128);
+
+    fn visit_str<E: Error>(self, text: &str) -> Result<Self, E> {
+        Ok(Self::Text(text.into()))
     }
 
-    fn visit_u64<E: Error>(self, number: u64) -> Result<Self::Value, E> {
-        Ok(Shape::Text(number.to_string()))
-    }
-
-    fn visit_unit<E: Error>(self) -> Result<Self::Value, E> {
+    fn visit_unit<E: Error>(self) -> Result<Self, E> {
         self.visit_str("")
     }
 
-    fn visit_seq<A: SeqAccess<'de>>(self, list: A) -> Result<Self::Value, A::Error> {
-        Vec::deserialize(SeqAccessDeserializer::new(list)).map(Shape::List)
+    fn visit_seq<A: SeqAccess<'de>>(self, list: A) -> Result<Self, A::Error> {
+        Vec::deserialize(SeqAccessDeserializer::new(list)).map(Self::List)
     }
 
-    fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<Self::Value, A::Error> {
-        M::deserialize(MapAccessDeserializer::new(map)).map(Shape::Mapping)
+    fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<Self, A::Error> {
+        M::deserialize(MapAccessDeserializer::new(map)).map(Self::Mapping)
     }
 }

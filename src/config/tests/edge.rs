@@ -168,9 +168,10 @@ fn a_pools_tls_covers_every_backend_but_an_http_url() {
 
 #[test]
 fn route_options_reach_their_fields() {
-    let route = valid(&route("strip_prefix: true, compress: true, rate_limit: {requests: 5},
+    let route = valid(&route("path: /a/b, strip_prefix: true, compress: true, rate_limit: {requests: 5},
       request_headers: {set: {Host: 'app:81', X-N: 1.10}, remove: [X-Debug]}, response_headers: {remove: [Server]}")).routes.remove(0);
-    assert!(route.strip_prefix && route.compress);
+    assert!(route.compress);
+    assert_eq!(route.rewrite, Some(Rewrite::StripSegments(2)));
     assert_eq!(
         route.request_headers.set,
         [
@@ -182,19 +183,20 @@ fn route_options_reach_their_fields() {
     assert_eq!(
         route.response_headers,
         HeaderEdits {
-            set: Vec::new(),
-            remove: vec!["Server".into()]
+            remove: vec!["Server".into()],
+            ..Default::default()
         }
     );
     let five = 5.try_into().unwrap();
     assert_eq!(
-        route.rate_limit,
-        Some(RateLimit {
+        route.rate_limit.as_deref(),
+        Some(&RateLimit {
             requests: five,
             per: secs(1),
             burst: five,
             header: None,
-            shared: false
+            shared: false,
+            scope: ["", "", "a", "b"].map(Into::into).into(),
         })
     );
 }
@@ -246,7 +248,7 @@ fn a_redirect_goes_to_an_absolute_url() {
         assert_eq!(
             valid(&redirect(keys)).routes[0].action,
             Action::Redirect {
-                to: to.into(),
+                to: Destination::Base(to.into()),
                 status
             }
         );
@@ -260,7 +262,7 @@ fn a_redirect_goes_to_an_absolute_url() {
         ("{to: 'https://a', status: 200}", "expected 301"),
         (
             "{to: 'https://a'}, pool: web",
-            "exactly one of `pool`, `redirect` and `redis`",
+            "exactly one of `pool`, `split`, `redirect`",
         ),
         (
             "{to: 'https://a'}, compress: true",

@@ -47,7 +47,14 @@ fn the_way_a_file_is_saved_makes_no_difference() {
         utf16(SAMPLE, u16::to_be_bytes),
     ];
     for bytes in variants {
-        assert_eq!(load(&bytes).unwrap(), valid(SAMPLE));
+        let inputs = Inputs::default();
+        assert_eq!(
+            Config {
+                inputs,
+                ..load(&bytes).unwrap()
+            },
+            valid(SAMPLE)
+        );
     }
 }
 

@@ -3,11 +3,12 @@ mod diagnostics;
 mod edge;
 mod environment;
 mod files;
+mod habits;
 mod keys;
-mod paths;
 mod peers;
 mod properties;
 mod refusals;
+mod routes;
 mod sessions;
 mod settings;
 
@@ -15,9 +16,8 @@ use std::env::VarError;
 use std::path::Path;
 use std::time::Duration;
 
-use proptest::test_runner::RngSeed;
-
 use super::*;
+use crate::fuzz::seeded;
 
 const LISTENER: &str = "listeners: [{address: 127.0.0.1:8080}]\n";
 const POOL: &str = "pools: {web: {backends: [127.0.0.1:8001]}}\n";
@@ -82,13 +82,4 @@ fn refused(text: &str, line: usize, words: &str) -> String {
 
 fn secs(seconds: u64) -> Duration {
     Duration::from_secs(seconds)
-}
-
-fn seeded() -> proptest::test_runner::Config {
-    proptest::test_runner::Config {
-        cases: 512,
-        rng_seed: RngSeed::Fixed(1),
-        failure_persistence: None,
-        ..Default::default()
-    }
 }

@@ -12,7 +12,7 @@ fn bad_top_level_values_are_refused() {
         ("shutdown_timeout: 2y", "at most 1 year"),
         ("shutdown_timeout: 18446744073709551615s 1000ms", "digits"),
         ("shutdown_timeout: -1s", "expected a duration"),
-        ("access_log: {to: off}", "`none`"),
+        ("access_log: {to: stderr}", "`none`"),
         ("limits: {header_size: 1023}", "1KiB to 512KiB"),
         ("limits: {header_size: 513KiB}", "1KiB to 512KiB"),
         ("limits: {streams: 0}", "from 1 to 4096"),
@@ -84,7 +84,7 @@ fn bad_pool_values_are_refused() {
         ("{address: 127.0.0.1:1, weight: 1001}", "from 1 to 1000"),
         ("{address: 127.0.0.1:1, name: a/b}", "a name may hold"),
         ("{address: 127.0.0.1:1, name: ..}", "cannot be"),
-        ("[127.0.0.1:1]", "expected an address"),
+        ("[127.0.0.1:1]", "for an item of `backends`"),
     ] {
         refused(&backends(list), 4, words);
     }

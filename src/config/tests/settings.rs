@@ -159,22 +159,19 @@ fn a_status_is_a_code_a_class_a_range_or_a_list() {
         let mut config = valid(&pool(&format!("health: {{path: /, status: {written}}}")));
         assert_eq!(config.pools.remove(0).health.http.unwrap().status, ranges);
     }
-    for written in [
-        "99",
-        "600",
-        "6xx",
-        "xx",
-        "300-200",
-        "[]",
-        "{a: b}",
-        "[200, ok]",
-    ] {
+    for written in ["99", "600", "6xx", "xx", "300-200", "[200, ok]"] {
         refused(
             &pool(&format!("health: {{path: /, status: {written}}}")),
             5,
             "a class like",
         );
     }
+    refused(&pool("health: {path: /, status: []}"), 5, "empty");
+    refused(
+        &pool("health: {path: /, status: {a: b}}"),
+        5,
+        "for `status`",
+    );
 }
 
 #[test]
@@ -189,12 +186,18 @@ routes:
     let [exact, wildcard, literal] = &config.routes[..] else {
         panic!()
     };
-    assert_eq!(exact.host, HostPattern::Exact("example.com".into()));
-    assert_eq!(exact.path, [b"a", b"b"]);
+    assert_eq!(
+        exact.matcher.hosts,
+        [HostPattern::Exact("example.com".into())]
+    );
+    assert_eq!(exact.matcher.path.literal(), b"/a/b");
     assert_eq!(exact.action, Action::Pool(1));
-    assert_eq!(wildcard.host, HostPattern::Wildcard("example.com".into()));
+    assert_eq!(
+        wildcard.matcher.hosts,
+        [HostPattern::Wildcard("example.com".into())]
+    );
     assert_eq!(wildcard.action, Action::Pool(0));
-    assert_eq!(literal.host, HostPattern::Exact("[::1]".into()));
+    assert_eq!(literal.matcher.hosts, [HostPattern::Exact("[::1]".into())]);
 }
 
 #[test]

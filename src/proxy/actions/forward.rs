@@ -21,9 +21,14 @@ pub async fn prepare(
     exchange: &mut Exchange,
     pool: usize,
 ) -> Result<Option<Message>, Failure> {
+    if exchange.dispatch().is_none() {
+        exchange.begin_dispatch(pool);
+    }
+    exchange.keep_signed_in_connections_apart();
     if let Framing::Length(length) = exchange.request.body {
         exchange.request_body_filter(length)?;
     }
+    exchange.begin_mirroring();
     let Some(query) = exchange.cache_query(pool) else {
         return exchange.open_session(pool).await.map(|()| None);
     };

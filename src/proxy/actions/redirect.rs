@@ -1,15 +1,56 @@
-//! Answers with a redirect to the same path and query elsewhere.
+//! Answers with a redirect: a route's, or a listener's to HTTPS.
 
 use http::StatusCode;
 
+use crate::config::{Destination, HttpsPort};
+use crate::proxy::Failure;
 use crate::proxy::exchange::Exchange;
 use crate::upstream::client::RequestHead;
 use crate::wire::Reply;
 
-pub fn reply(exchange: &Exchange, to: &str, status: u16) -> Reply {
+const HTTP: u16 = 80;
+const HTTPS: u16 = 443;
+
+pub fn reply(exchange: &Exchange, to: &Destination, status: u16) -> Result<Reply, Failure> {
     let status = StatusCode::from_u16(status).unwrap_or(StatusCode::PERMANENT_REDIRECT);
+    let location = match to {
+        Destination::Base(base) => with_target(base.as_bytes(), exchange),
+        Destination::Location(template) => {
+            (template.render_location(&exchange.variables())).ok_or(Failure::NoHost)?
+        }
+    };
+    Ok(Reply::redirect(status, &location))
+}
+
+pub fn to_https(exchange: &Exchange, port: HttpsPort) -> Result<Reply, Failure> {
+    let host = Some(exchange.request.host()).filter(|host| !host.is_empty());
+    let mut base = [b"https://", &*host.ok_or(Failure::NoHost)?].concat();
+    match port {
+        HttpsPort::Given(port) => Some(port),
+        HttpsPort::Auto => own_https_port(exchange),
+    }
+    .filter(|port| *port != HTTPS)
+    .inspect(|port| base.extend(format!(":{port}").bytes()));
+    Ok(Reply::redirect(
+        StatusCode::PERMANENT_REDIRECT,
+        &with_target(&base, exchange),
+    ))
+}
+
+/// A client that names another port than the one it reached has come through a port mapping, as
+/// into a container. Then the port of the TLS listener is not the one for it either.
+fn own_https_port(exchange: &Exchange) -> Option<u16> {
+    let reached = exchange.peer().listener?.port();
+    let snapshot = &exchange.snapshot;
+    let listeners = snapshot.config.listeners.iter().zip(&snapshot.addresses);
+    let ports =
+        listeners.filter_map(|(listener, address)| listener.tls.as_ref().map(|_| address.port()));
+    let own = ports.min_by_key(|port| *port != HTTPS);
+    own.filter(|_| exchange.request.port().unwrap_or(HTTP) == reached)
+}
+
+fn with_target(base: &[u8], exchange: &Exchange) -> Vec<u8> {
     // Anything but a path, put after the host, would change the host.
     let target = Some(exchange.target()).filter(|target| target.starts_with(b"/"));
-    let location = [to.as_bytes(), &target.unwrap_or_default()].concat();
-    Reply::text(status, status).with("Location", location)
+    [base, &target.unwrap_or_default()].concat()
 }

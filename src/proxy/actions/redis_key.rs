@@ -5,17 +5,23 @@ use std::borrow::Cow;
 use http::{Method, StatusCode};
 use percent_encoding::percent_decode;
 
-use crate::config::Route;
 use crate::kv::Found;
+use crate::path::{PathPattern, below_segments};
 use crate::proxy::Failure;
 use crate::proxy::exchange::Exchange;
-use crate::routing::below_segments;
 use crate::wire::{Reply, Request, query_value};
 
-pub async fn reply(exchange: &Exchange, content_type: &str) -> Result<Reply, Failure> {
+pub async fn reply(
+    exchange: &Exchange,
+    base: &PathPattern,
+    content_type: &str,
+) -> Result<Reply, Failure> {
     let keyspace = (exchange.route_index).and_then(|route| exchange.snapshot.keyspace(route));
-    let (route, keyspace) = exchange.route().zip(keyspace).ok_or(Failure::NoRoute)?;
-    match keyspace.get(&key(&exchange.request, route)?).await? {
+    match keyspace
+        .ok_or(Failure::NoRoute)?
+        .get(&key(exchange, base)?)
+        .await?
+    {
         Found::Value(value) => Ok(Reply::new(StatusCode::OK, content_type, value)),
         Found::Nothing => Ok(Reply::new(StatusCode::NOT_FOUND, "text/plain", "")),
         Found::NotAString => Err(Failure::NotAString),
@@ -23,12 +29,25 @@ pub async fn reply(exchange: &Exchange, content_type: &str) -> Result<Reply, Fai
     }
 }
 
-/// The key that is asked for: what follows the route's path, or else a parameter.
-pub fn key<'a>(request: &'a Request, route: &Route) -> Result<Cow<'a, [u8]>, Failure> {
+/// The key that is asked for, if no other route guards it.
+pub fn key<'a>(exchange: &'a Exchange, base: &PathPattern) -> Result<Cow<'a, [u8]>, Failure> {
+    let key = key_in(&exchange.request, base)?;
+    if exchange.snapshot.router.has_guards {
+        let escaped = key
+            .split(|&b| b == b'%')
+            .collect::<Vec<_>>()
+            .join(&b"%25"[..]);
+        exchange.check_other_path(&[base.literal(), b"/", &escaped].concat())?;
+    }
+    Ok(key)
+}
+
+/// What follows `base` in the path, or else a parameter.
+fn key_in<'a>(request: &'a Request, base: &PathPattern) -> Result<Cow<'a, [u8]>, Failure> {
     if !matches!(request.method, Method::GET | Method::HEAD) {
         return Err(Failure::ReadOnly);
     }
-    match below_segments(request.path(), route.path.len()) {
+    match below_segments(request.path(), base.segment_count()) {
         none if none.is_empty() => key_parameter(request.query()).ok_or(Failure::NoKey),
         Cow::Borrowed(encoded) => Ok(percent_decode(encoded).into()),
         Cow::Owned(encoded) => Ok(percent_decode(&encoded).collect::<Vec<_>>().into()),

@@ -6,6 +6,7 @@ mod respond;
 mod upload;
 mod upstream;
 
+use std::future::poll_fn;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
@@ -18,6 +19,7 @@ pub use self::respond::respond;
 pub use self::upload::Upload;
 pub use self::upstream::UpstreamBody;
 use super::Failure;
+use crate::files::FileBody;
 use crate::http_cache::Excerpt;
 use crate::wire::{Frame, Reply, Response};
 
@@ -51,6 +53,7 @@ pub enum Body {
     Filling(UnboundedReceiver<Delivery>),
     /// At the client's pace.
     Upstream(UpstreamBody),
+    File(Box<FileBody>),
 }
 
 impl Body {
@@ -79,7 +82,26 @@ impl Body {
             }),
             Self::Filling(_) => Err(Failure::BackendClosed),
             Self::Upstream(upstream) => ready!(upstream.poll_frame(cx, splice)),
+            Self::File(file) => {
+                ready!(file.poll_frame(cx, splice)).map_err(|_| Failure::FileUnreadable)
+            }
         })
+    }
+
+    /// All of it, or `None` as soon as it is over `limit`. The caller bounds the wait.
+    pub async fn collect(&mut self, limit: usize) -> Result<Option<Vec<u8>>, Failure> {
+        let mut whole = Vec::new();
+        poll_fn(|cx| {
+            while whole.len() <= limit {
+                let frame = ready!(self.poll_frame(cx, false))?;
+                whole.extend_from_slice(&frame.data);
+                if frame.last {
+                    return Poll::Ready(Ok(Some(std::mem::take(&mut whole))));
+                }
+            }
+            Poll::Ready(Ok(None))
+        })
+        .await
     }
 
     fn upstream(&mut self) -> Option<&mut UpstreamBody> {

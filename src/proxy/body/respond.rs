@@ -19,9 +19,16 @@ use crate::wire::{Frame, Response, Stream};
 pub async fn respond(
     client: &mut impl Downstream,
     exchange: &mut Exchange,
-    Message { head, body }: &mut Message,
+    message: &mut Message,
     upload: &mut Upload,
 ) -> Result<(), Failure> {
+    if message.head.status.as_u16() >= 400
+        && let Some(page) = exchange.error_page(&message.head)
+    {
+        *message = page;
+        upload.pump.stop();
+    }
+    let Message { head, body } = message;
     if let Some(backend) = body.upstream().filter(|_| head.is_upgrade()) {
         // The request's own body comes before the bytes of the new protocol.
         Box::pin(upload.complete(client, backend.stream(), exchange)).await?;

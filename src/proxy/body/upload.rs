@@ -75,7 +75,7 @@ impl Upload {
         cx: &mut Context<'_>,
         client: &mut impl Downstream,
         backend: &mut impl Stream,
-        exchange: &Exchange,
+        exchange: &mut Exchange,
     ) -> Result<(), Failure> {
         let mut source = RequestBody {
             replay: &mut self.replay,
@@ -99,7 +99,7 @@ impl Upload {
         &mut self,
         client: &mut impl Downstream,
         backend: &mut impl Stream,
-        exchange: &Exchange,
+        exchange: &mut Exchange,
     ) -> Result<(), Failure> {
         client.timer().restart();
         poll_fn(|cx| {
@@ -131,7 +131,7 @@ impl Upload {
 struct RequestBody<'a, S> {
     replay: &'a mut ReplayBody,
     client: &'a mut S,
-    exchange: &'a Exchange,
+    exchange: &'a mut Exchange,
 }
 
 impl<S: Stream> Source for RequestBody<'_, S> {
@@ -147,10 +147,14 @@ impl<S: Stream> Source for RequestBody<'_, S> {
             frame.trailers.clone_from(&replay.trailers);
             return Poll::Ready(Ok(frame));
         }
-        let next = self.client.poll_frame(cx, splice && replay.kept.is_none());
+        let is_mirrored = self.exchange.copy.is_some();
+        let next = (self.client).poll_frame(cx, splice && replay.kept.is_none() && !is_mirrored);
         let mut frame = ready!(next).map_err(|error| Failure::of_client(&error))?;
         replay.length += frame.length() as u64;
         self.exchange.request_body_filter(replay.length)?;
+        if is_mirrored {
+            self.exchange.mirror_body(&frame.data, frame.last);
+        }
         if let Some(trailers) = &mut frame.trailers {
             self.exchange.request_trailer_filter(trailers);
         }

@@ -9,6 +9,8 @@ use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use bytes::Bytes;
+
 pub use self::http1::{Http1, Next};
 pub use self::http2::Http2;
 use super::Failure;
@@ -57,9 +59,19 @@ pub trait Downstream: Send {
     }
 }
 
-/// Sends no body, takes whatever it is sent, and never leaves.
+/// Takes whatever it is sent, and never leaves.
 #[derive(Default)]
-pub struct NoClient(Timer);
+pub struct NoClient {
+    timer: Timer,
+    body: Bytes,
+}
+
+impl NoClient {
+    pub fn sending(body: Bytes) -> Self {
+        let timer = Timer::default();
+        Self { timer, body }
+    }
+}
 
 impl Downstream for NoClient {
     fn send_head(&mut self, _: &Exchange, _: &Response) -> io::Result<()> {
@@ -75,13 +87,13 @@ impl Downstream for NoClient {
     }
 
     fn timer(&mut self) -> &mut Timer {
-        &mut self.0
+        &mut self.timer
     }
 }
 
 impl Stream for NoClient {
     fn poll_frame(&mut self, _: &mut Context<'_>, _: bool) -> Poll<io::Result<Frame<'_>>> {
-        Poll::Ready(Ok(Frame::end()))
+        Poll::Ready(Ok(Frame::new(std::mem::take(&mut self.body), true)))
     }
 
     fn send(&mut self, _: Frame<'_>) -> io::Result<()> {

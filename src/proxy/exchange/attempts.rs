@@ -11,26 +11,43 @@ use crate::config::Balance;
 use crate::proxy::Failure;
 use crate::proxy::client::Client;
 use crate::proxy::failure::Blame;
+use crate::template::Encoding;
 use crate::upstream::Dispatch;
-use crate::upstream::client::{Connection, Progress};
+use crate::upstream::client::{Connection, PrivateConnections, Progress};
 use crate::wire::{Known, Request};
 
 impl Exchange {
-    pub(super) fn begin_dispatch(&mut self) {
-        let Some((route, pool)) = self.route().zip(self.pool_index()) else {
-            return;
-        };
-        let added = (route.request_headers.set.iter())
-            .filter(|(name, _)| name.eq_ignore_ascii_case("authorization"))
-            .map(|(_, value)| value.as_bytes());
-        let credentials = self.request.fields.all(Known::Authorization);
-        if credentials.chain(added).any(signs_in_connection) {
+    pub fn begin_dispatch(&mut self, pool: usize) {
+        self.pool_index = Some(pool as u32);
+        self.dispatch = Some(Dispatch::new(self.snapshot.pool(pool)));
+    }
+
+    /// Call when the request's credentials are final. Once a client has signed in a connection, it
+    /// shares none.
+    pub fn keep_signed_in_connections_apart(&mut self) {
+        let mut added = self
+            .route()
+            .into_iter()
+            .flat_map(|it| it.request_headers.values_of("authorization"));
+        if self
+            .request
+            .fields
+            .all(Known::Authorization)
+            .any(signs_in_connection)
+            || added.any(|it| {
+                signs_in_connection(it.render(&self.variables(), Encoding::Header).trim_ascii())
+            })
+        {
             self.peer.private.get_or_init(Arc::default);
         }
-        let dispatch = self
-            .dispatch
-            .insert(Dispatch::new(self.snapshot.pool(pool)));
-        dispatch.private = self.peer.private.get().cloned();
+        drop(added);
+        self.use_private_connections(self.peer.private.get().cloned());
+    }
+
+    pub fn use_private_connections(&mut self, private: Option<Arc<PrivateConnections>>) {
+        if let Some(dispatch) = &mut self.dispatch {
+            dispatch.private = private;
+        }
     }
 
     pub fn dispatch(&self) -> Option<&Dispatch> {
@@ -57,7 +74,8 @@ impl Exchange {
     }
 
     pub async fn connect(&mut self) -> Result<Connection, Failure> {
-        Ok(self.upstream_peer().await?.connect().await?)
+        let limit = self.timeouts().connect;
+        Ok(self.upstream_peer().await?.connect(limit).await?)
     }
 
     /// The retry decision: `Ok` means connect and send again. There is no progress if connecting

@@ -17,13 +17,15 @@ impl Exchange {
     pub fn cache_query(&mut self, pool: usize) -> Option<Query> {
         let (route, config) = (self.route()?, &self.snapshot.config);
         let settings = route.cache.filter(|_| config.caches.response.enabled)?;
-        let context = [
+        let mut key = Key::new(&self.request);
+        key.add(
             self.trusted(Known::XForwardedProto)
                 .unwrap_or(self.peer.scheme()),
-            self.trusted(Known::XForwardedHost).unwrap_or_default(),
-            config.pools[pool].name.as_bytes(),
-        ];
-        let key = Key::new(&self.request, route, &context);
+        );
+        key.add(self.trusted(Known::XForwardedHost).unwrap_or_default());
+        key.add(config.pools[pool].name.as_bytes());
+        key.add(self.rewritten.as_deref().unwrap_or_default());
+        (self.filters).for_each(|filter| filter.cache_key(self, route, &mut key));
         let requester = self.requester(self.snapshot.affinity(pool).as_deref().map(|rule| &**rule));
         let query = Query::new(&self.request, key, requester, settings, self.outcome.began);
         query
@@ -35,6 +37,7 @@ impl Exchange {
         let fields = &self.request.fields;
         if fields.has(Known::Authorization)
             || fields.has(Known::ClientCert)
+            || self.identity.is_some()
             || self.peer.certificate.is_some()
             || self.peer.private.get().is_some()
         {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use http::{Method, StatusCode};
 use tokio::time::Instant;
 
-use super::Exchange;
+use super::{Exchange, Purpose};
 use crate::http_cache::{
     Claim, Draft, Object, Query, Report, confirms, has_validator, is_not_modified, merge,
     not_modified,
@@ -39,7 +39,7 @@ impl Exchange {
     ) -> Result<Message, Failure> {
         let (cache, forwarded) = (&self.proxy.cache, self.upstream_fields());
         let find = || cache.find(&query, || forwarded.clone());
-        let deadline = self.outcome.began + self.snapshot.config.pools[pool].timeouts.response;
+        let deadline = self.outcome.began + self.timeouts().response;
         if query.is_only_if_cached() {
             cache.meter().miss(&query.key);
             return Err(Failure::NotCached);
@@ -99,11 +99,17 @@ impl Exchange {
 
     /// Has the whole response fetched and stored while this request goes on.
     pub(super) fn fetch_in_background(&self, query: &Query, claim: Claim) {
-        let (snapshot, peer) = (self.snapshot.clone(), Arc::clone(&self.peer));
-        let mut background = Self::new(self.proxy, snapshot, peer, self.request.clone());
-        background.begin_dispatch();
+        let mut background = self.fork(self.request.clone(), Purpose::BackgroundFetch);
+        (background.route_index, background.filters) = (self.route_index, self.filters);
+        (background.rewritten, background.identity) =
+            (self.rewritten.clone(), self.identity.clone());
+        self.pool_index()
+            .inspect(|pool| background.begin_dispatch(*pool));
+        background.keep_signed_in_connections_apart();
+        // Its fields must be those that lookups see, from before it leaves any out.
+        background.purpose = self.purpose;
         let (query, forwarded) = (query.clone(), background.upstream_fields());
-        (background.request.method, background.is_background_fetch) = (Method::GET, true);
+        (background.request.method, background.purpose) = (Method::GET, Purpose::BackgroundFetch);
         tokio::spawn(async move {
             let miss = Miss {
                 stored: background
@@ -195,7 +201,7 @@ impl Exchange {
     /// For a response that is not stored: decides what becomes of those who wait for it.
     fn forgo(&self, miss: Miss<'_>, head: &Response) {
         let max_object = self.snapshot.config.caches.response.max_object;
-        let is_first = miss.claim.is_exclusive() && !self.is_background_fetch;
+        let is_first = miss.claim.is_exclusive() && self.purpose != Purpose::BackgroundFetch;
         if is_first && Draft::is_promised_by(head, miss.query, &miss.forwarded, max_object) {
             self.fetch_in_background(miss.query, miss.claim.on_trial());
         } else if self.request.method == Method::GET && !is_error(head.status) {

@@ -4,10 +4,12 @@
 mod attempts;
 mod caching;
 mod dry_run;
+mod error_page;
 mod miss;
 mod outcome;
 mod request;
 mod response;
+mod subrequest;
 mod upgrade;
 
 use std::sync::Arc;
@@ -17,22 +19,35 @@ use http::{Method, Version};
 use tokio::time::Instant;
 
 pub use self::dry_run::{Decision, DryRun};
-pub use self::outcome::{Outcome, Subject};
+pub use self::outcome::Outcome;
 use self::response::Filtered;
 pub use self::response::{gap_limit, is_refusal, is_stream};
+use super::actions::{mirror, redirect};
 use super::body::Message;
 use super::client::Client;
 use super::downstream::Downstream;
 use super::filters::Filters;
+use super::filters::auth::Identity;
 use super::request_id::RequestId;
+use super::variables::Variables;
 use super::{Failure, Lane, Proxy, actions};
 use crate::affinity::Session;
 use crate::config::{Action, Limits, Protocol, Route, Timeouts};
 use crate::http_cache::Report;
-use crate::routing::Snapshot;
+use crate::routing::{Facts, Snapshot, Spelling};
 use crate::upstream::Dispatch;
 use crate::wire::{Known, Request, Response};
 use crate::worker::Local;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    Client,
+    /// The cache's own fetch of a whole response, for which no client waits.
+    BackgroundFetch,
+    Subrequest,
+    /// For `cirque explain`, which must call no server.
+    DryRun,
+}
 
 /// Counted and logged when dropped, so that no way of ending a request can skip that.
 pub struct Exchange {
@@ -46,6 +61,13 @@ pub struct Exchange {
     pub retry_after: Option<Duration>,
     /// The value of `Upgrade` that the backend is given, if any.
     pub upgrade: Option<Box<[u8]>>,
+    /// The target that is served in place of the client's.
+    pub rewritten: Option<Box<[u8]>>,
+    /// Set once the request has passed `auth`.
+    pub identity: Option<Arc<Identity>>,
+    /// For a mirror, until the request's body is whole.
+    pub copy: Option<Box<mirror::MirroredRequest>>,
+    pub purpose: Purpose,
     filters: Filters,
     id: RequestId,
     /// The other end of the connection.
@@ -54,6 +76,8 @@ pub struct Exchange {
     forwarded_for: Option<Box<Client>>,
     /// The response has begun, and is one that may be silent for long.
     is_streaming: bool,
+    /// An index into the configuration's pools, which is set with `dispatch`.
+    pool_index: Option<u32>,
     dispatch: Option<Dispatch>,
     session: Option<Box<Session>>,
     /// What the filters have made of the response.
@@ -62,8 +86,6 @@ pub struct Exchange {
     report: Option<Report>,
     /// The stored head whose validators go to the backend, in place of the client's.
     validating: Option<Arc<Response>>,
-    /// The cache's own fetch of a whole response, for which no client waits.
-    is_background_fetch: bool,
     is_logged: bool,
 }
 
@@ -74,41 +96,98 @@ impl Exchange {
         peer: Arc<Client>,
         request: Request,
     ) -> Self {
-        let route_index = snapshot.route(&request);
-        let route = route_index.map(|index| &snapshot.config.routes[index]);
+        let mut exchange = Self::unrouted(proxy, snapshot, peer, request, Purpose::Client);
+        let route_index = exchange.snapshot.route(&exchange.facts());
+        if let Some(route) = route_index.map(|index| &exchange.snapshot.config.routes[index]) {
+            exchange.filters = Filters::of(route, &exchange.request);
+            exchange.upgrade = upgrade::offer(route, &exchange.request);
+        }
+        exchange.route_index = route_index;
+        exchange
+    }
+
+    /// Another exchange on behalf of the same client.
+    fn fork(&self, request: Request, purpose: Purpose) -> Self {
+        let (snapshot, peer) = (self.snapshot.clone(), Arc::clone(&self.peer));
+        Self::unrouted(self.proxy, snapshot, peer, request, purpose)
+    }
+
+    #[inline]
+    fn unrouted(
+        proxy: &'static Proxy,
+        snapshot: Local<Snapshot>,
+        peer: Arc<Client>,
+        request: Request,
+        purpose: Purpose,
+    ) -> Self {
         let forwarded_for = || Box::new(peer.forwarded_for(&request, &snapshot));
         Self {
             outcome: Outcome::new(Lane::General, Instant::now()),
-            filters: route.map_or(Filters::default(), |route| Filters::of(route, &request)),
-            upgrade: route.and_then(|route| upgrade::offer(route, &request)),
             id: RequestId::new(&request),
             forwarded_for: peer.is_trusted(&snapshot).then(forwarded_for),
-            route_index,
             request,
             proxy,
             snapshot,
             peer,
+            purpose,
+            route_index: None,
+            filters: Filters::default(),
+            upgrade: None,
+            rewritten: None,
+            identity: None,
+            copy: None,
             retry_after: None,
             is_streaming: false,
+            pool_index: None,
             dispatch: None,
             session: None,
             filtered: None,
             report: None,
             validating: None,
-            is_background_fetch: false,
-            is_logged: false,
+            is_logged: matches!(purpose, Purpose::BackgroundFetch | Purpose::Subrequest),
         }
+    }
+
+    pub fn facts(&self) -> Facts<'_> {
+        self.client().facts(&self.request, &self.snapshot)
+    }
+
+    pub fn variables(&self) -> Variables<'_> {
+        Variables {
+            client: self.client(),
+            outcome: &self.outcome,
+            exchange: Some(self),
+        }
+    }
+
+    pub fn id(&self) -> &[u8] {
+        self.id.of(&self.request)
+    }
+
+    /// Set on a route with a cache.
+    pub fn cache_status(&self) -> Option<&'static str> {
+        self.report.as_ref().map(Report::label)
+    }
+
+    /// Whether the response is a backend's, new or stored.
+    pub fn is_from_backend(&self) -> bool {
+        self.dispatch.is_some() && self.outcome.failure.is_none()
     }
 
     pub fn limits(&self) -> &Limits {
         &self.snapshot.config.limits
     }
 
-    /// The pool's. A request that has no pool never waits for a backend.
+    /// The route's, or else the pool's. A request that has no pool never waits for a backend.
     pub fn timeouts(&self) -> Timeouts {
-        match &self.dispatch {
-            Some(dispatch) => dispatch.pool().settings.timeouts,
-            None => Timeouts::all(self.limits().client_timeout),
+        let pools = self
+            .dispatch
+            .as_ref()
+            .map(|it| &it.pool().settings.timeouts);
+        match (pools, self.route()) {
+            (Some(pools), Some(route)) => route.timeouts.over(pools),
+            (Some(pools), None) => *pools,
+            (None, _) => Timeouts::all(self.limits().client_timeout),
         }
     }
 
@@ -117,11 +196,8 @@ impl Exchange {
     }
 
     /// An index into the configuration's pools.
-    fn pool_index(&self) -> Option<usize> {
-        match self.route()?.action {
-            Action::Pool(pool) => Some(pool),
-            _ => None,
-        }
+    pub fn pool_index(&self) -> Option<usize> {
+        self.pool_index.map(|index| index as usize)
     }
 
     /// Whom limits, hashes and logs go by.
@@ -146,20 +222,55 @@ impl Exchange {
         if self.request.method == Method::CONNECT {
             return Err(Failure::TunnelRefused);
         }
-        self.route_index.ok_or(Failure::NoRoute)?;
+        let Some(route) = self.route_index else {
+            let port = self.facts().redirect_to_https().ok_or(Failure::NoRoute)?;
+            return Message::reply(redirect::to_https(self, port)?, &self.request.method).map(Some);
+        };
         // Unlike an upgrade in HTTP/1.1, an extended CONNECT cannot be served as a plain request.
         let is_extended_connect =
             self.request.version == Version::HTTP_2 && self.request.fields.has(Known::Upgrade);
         if is_extended_connect && self.upgrade.is_none() {
             return Err(Failure::TunnelRefused);
         }
-        self.begin_dispatch();
+        // A refusal counts toward the pool, if it is known already which one that is.
+        if let Route {
+            action: Action::Pool(pool),
+            files: None,
+            ..
+        } = self.snapshot.config.routes[route]
+        {
+            self.begin_dispatch(pool);
+        }
+        if self.snapshot.router.has_guards {
+            self.check_spelling(route)?;
+        }
         for filter in self.filters {
             if let Some(reply) = filter.request_filter(self).await? {
                 return Message::reply(reply, &self.request.method).map(Some);
             }
         }
         actions::run(client, self).await
+    }
+
+    fn check_spelling(&mut self, route: usize) -> Result<(), Failure> {
+        let Snapshot { router, config, .. } = &**self.snapshot;
+        match router.spelling(&config.routes, route, &self.facts()) {
+            Spelling::Clear => {}
+            Spelling::Resolved(target) => self.rewritten = Some(target.into()),
+            Spelling::Ambiguous => return Err(Failure::AmbiguousPath),
+        }
+        Ok(())
+    }
+
+    /// For an action that is about to serve what this normal path names too.
+    pub fn check_other_path(&self, path: &[u8]) -> Result<(), Failure> {
+        let Snapshot { router, config, .. } = &**self.snapshot;
+        let is_guarded =
+            |route| router.guards_more(&config.routes, route, &self.facts().with_path(path));
+        match router.has_guards && self.route().is_some_and(is_guarded) {
+            true => Err(Failure::AmbiguousPath),
+            false => Ok(()),
+        }
     }
 
     pub async fn open_session(&mut self, pool: usize) -> Result<(), Failure> {
@@ -180,10 +291,7 @@ impl Exchange {
         if self.outcome.status.is_some() || failure == Failure::ClientClosed {
             return None;
         }
-        let mut reply = match self.request.is_grpc() {
-            true => failure.reply_without_text(),
-            false => failure.reply(),
-        };
+        let mut reply = failure.reply_to(&self.request);
         if let Some(wait) = self.retry_after {
             reply = reply.with("Retry-After", wait.as_secs_f64().ceil().to_string());
         }
@@ -199,16 +307,9 @@ impl Exchange {
 
     /// Counts and logs the request, once.
     fn logging(&mut self) {
-        if std::mem::replace(&mut self.is_logged, true) || self.is_background_fetch {
-            return;
+        if !std::mem::replace(&mut self.is_logged, true) {
+            self.variables().record(self.proxy, &self.snapshot);
         }
-        let subject = Subject {
-            client: self.client(),
-            request: Some((&self.request, &self.id)),
-            dispatch: self.dispatch.as_ref(),
-            cache: self.report.as_ref().map(Report::label),
-        };
-        self.outcome.record(self.proxy, &self.snapshot, &subject);
     }
 }
 

@@ -2,13 +2,12 @@
 
 use tokio::time::Instant;
 
-use crate::proxy::client::Client;
-use crate::proxy::request_id::RequestId;
+use super::Exchange;
+use crate::proxy::variables::Variables;
 use crate::proxy::{Failure, Lane, Proxy};
 use crate::routing::Snapshot;
 use crate::telemetry::access_log::Entry;
 use crate::upstream::{Dispatch, Member, Pool};
-use crate::wire::Request;
 
 pub struct Outcome {
     pub lane: Lane,
@@ -17,14 +16,6 @@ pub struct Outcome {
     pub status: Option<u16>,
     pub failure: Option<Failure>,
     pub body_bytes: u64,
-}
-
-/// What an outcome is of.
-pub struct Subject<'a> {
-    pub client: &'a Client,
-    pub request: Option<(&'a Request, &'a RequestId)>,
-    pub dispatch: Option<&'a Dispatch>,
-    pub cache: Option<&'a str>,
 }
 
 impl Outcome {
@@ -38,36 +29,53 @@ impl Outcome {
         }
     }
 
-    pub fn record(&self, proxy: &Proxy, snapshot: &Snapshot, subject: &Subject<'_>) {
-        let Subject {
-            client,
-            request,
-            dispatch,
-            cache,
-        } = *subject;
-        let unanswered = self.status.is_none().then_some(Failure::ClientClosed);
-        let failure = self.failure.or(unanswered);
-        let status = self.status.unwrap_or(Failure::ClientClosed.status());
-        let (pool, took) = (dispatch.map(Dispatch::pool), self.began.elapsed());
+    /// A request that ends with no response has been given up by its client.
+    pub fn final_status(&self) -> u16 {
+        self.status.unwrap_or(Failure::ClientClosed.status())
+    }
 
-        proxy.metrics.count(Some(self.lane), failure);
+    pub fn final_failure(&self) -> Option<Failure> {
+        let unanswered = self.status.is_none().then_some(Failure::ClientClosed);
+        self.failure.or(unanswered)
+    }
+}
+
+impl Variables<'_> {
+    /// Counts and logs the outcome.
+    pub fn record(&self, proxy: &Proxy, snapshot: &Snapshot) {
+        let Self {
+            client,
+            outcome,
+            exchange,
+        } = *self;
+        let (status, failure) = (outcome.final_status(), outcome.final_failure());
+        let dispatch = exchange.and_then(Exchange::dispatch);
+        let (pool, took) = (dispatch.map(Dispatch::pool), outcome.began.elapsed());
+
+        proxy.metrics.count(Some(outcome.lane), failure);
         let traffic = pool.map_or(&proxy.metrics.unpooled, Pool::traffic);
-        traffic.record(status, self.body_bytes, took);
+        traffic.record(status, outcome.body_bytes, took);
+        if let Some(traffic) = exchange.and_then(|it| snapshot.traffic_of(it.route_index?)) {
+            traffic.record(status, outcome.body_bytes, took);
+        }
         proxy
             .access_log
             .write(&snapshot.config.access_log, || Entry {
                 client: &client.address,
-                request: request.map(|(request, _)| request),
-                request_id: request.and_then(|(request, id)| str::from_utf8(id.of(request)).ok()),
+                request: exchange.map(|it| &it.request),
+                request_id: exchange.and_then(|it| str::from_utf8(it.id()).ok()),
+                user: exchange.and_then(|it| Some(&*it.identity.as_ref()?.user)),
                 secret_parameters: &snapshot.secret_parameters,
                 status,
-                body_bytes: self.body_bytes,
+                body_bytes: outcome.body_bytes,
                 took,
+                route: exchange.and_then(|it| it.route()?.name.as_deref()),
                 pool: pool.map(Pool::name),
                 backend: dispatch.and_then(Dispatch::member).map(Member::name),
-                cache,
-                lane: self.lane.label(),
+                cache: exchange.and_then(Exchange::cache_status),
+                lane: outcome.lane.label(),
                 failure: failure.map(Failure::label),
+                variables: self,
             });
     }
 }

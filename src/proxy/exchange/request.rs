@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use http::{Method, Version};
 
-use super::{Exchange, upgrade};
+use super::{Exchange, Purpose, upgrade};
 use crate::http_cache::write_validators;
 use crate::proxy::Failure;
 use crate::upstream::Dispatch;
@@ -18,13 +18,7 @@ impl RequestHead for Exchange {
     }
 
     fn target(&self) -> Cow<'_, [u8]> {
-        let target = self.request.target().into();
-        match self.route() {
-            Some(route) => {
-                (self.filters).fold(target, |it, filter| filter.upstream_target(route, it))
-            }
-            None => target,
-        }
+        (self.rewritten.as_deref().unwrap_or(self.request.target())).into()
     }
 
     fn write_fields(&self, out: &mut impl FieldSink) {
@@ -32,7 +26,7 @@ impl RequestHead for Exchange {
         if let Some(route) = self.route().filter(|_| !self.filters.is_empty()) {
             let mut fields = Fields::with_room();
             self.unfiltered_request_fields(&mut fields);
-            (self.filters).for_each(|it| it.upstream_request_filter(route, request, &mut fields));
+            (self.filters).for_each(|it| it.upstream_request_filter(self, route, &mut fields));
             fields.write(out);
         } else {
             self.unfiltered_request_fields(out);
@@ -67,7 +61,8 @@ impl RequestHead for Exchange {
 impl Exchange {
     /// Call with how much of the body there is so far.
     pub fn request_body_filter(&self, length: u64) -> Result<(), Failure> {
-        if length > self.limits().body_size && !self.is_tunnel() {
+        let limit = self.route().and_then(|route| route.body_size);
+        if length > limit.unwrap_or(self.limits().body_size) && !self.is_tunnel() {
             return Err(Failure::BodyTooLarge);
         }
         Ok(())
@@ -80,24 +75,31 @@ impl Exchange {
         }
     }
 
-    pub(super) fn upstream_fields(&self) -> Fields {
+    pub fn upstream_fields(&self) -> Fields {
         let mut fields = Fields::with_room();
         self.write_fields(&mut fields);
         fields
     }
 
-    fn unfiltered_request_fields(&self, out: &mut impl FieldSink) {
+    pub fn unfiltered_request_fields(&self, out: &mut impl FieldSink) {
         let request = &self.request;
         let member = self.dispatch.as_ref().and_then(Dispatch::member);
         match (request.authority(), member) {
             (b"", Some(member)) => out.field(b"Host", member.endpoint.authority.as_bytes()),
             (authority, _) => out.field(b"Host", authority),
         }
+        if self.purpose == Purpose::Subrequest {
+            let others = request
+                .fields
+                .end_to_end()
+                .filter(|it| it.known != Known::Host);
+            return others.for_each(|field| out.copy(field));
+        }
         for field in request.fields.end_to_end().filter(|it| self.passes_on(it)) {
             out.copy(field);
         }
         self.forwarded_fields(out);
-        out.field(b"X-Request-Id", self.id.of(request));
+        out.field(b"X-Request-Id", self.id());
     }
 
     /// The field as a trusted proxy sent it.
@@ -119,9 +121,9 @@ impl Exchange {
                 self.forwarded_for.is_some()
             }
             Known::IfModifiedSince | Known::IfNoneMatch => {
-                self.validating.is_none() && !self.is_background_fetch
+                self.validating.is_none() && self.purpose != Purpose::BackgroundFetch
             }
-            Known::IfRange | Known::Range => !self.is_background_fetch,
+            Known::IfRange | Known::Range => self.purpose != Purpose::BackgroundFetch,
             Known::AcceptEncoding => !self.may_learn_from_body(),
             // The backend, which is spoken to in HTTP/1.1, would honour what HTTP/1.0 must ignore.
             Known::Expect => self.request.version != Version::HTTP_10,

@@ -41,7 +41,7 @@ impl Exchange {
     /// Takes note of a backend's final head.
     pub async fn upstream_response_filter(&mut self, response: &Response) -> Result<(), Failure> {
         self.check_upgrade(response)?;
-        if self.report.is_some() {
+        if self.report.is_some() || (self.snapshot.shares_cached_urls && self.route().is_some()) {
             self.proxy.cache.invalidate_after(&self.request, response);
         }
         let dispatch = self.dispatch.as_mut().ok_or(Failure::NoRoute)?;
@@ -60,7 +60,7 @@ impl Exchange {
             let mut fields = Fields::with_room();
             self.unfiltered_response_fields(response, &mut fields);
             let body_filters = (self.filters)
-                .filter_map(|it| it.response_filter(route, &self.request, response, &mut fields))
+                .filter_map(|it| it.response_filter(self, route, response, &mut fields))
                 .collect();
             self.filtered = Some(Box::new(Filtered {
                 fields,

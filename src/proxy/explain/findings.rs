@@ -8,7 +8,13 @@ pub struct Explanation {
     pub request: Option<Asked>,
     pub lane: ChosenLane,
     pub route: Option<ChosenRoute>,
+    /// The routes that do not match it.
+    pub misses: Vec<Lost>,
+    /// What it must pass, in order.
+    pub guards: Vec<Guard>,
     pub rate_limit: Option<RateLimit>,
+    /// The route's other options that bear on it.
+    pub options: Vec<RouteOption>,
     pub cache: Option<Cache>,
     pub pool: Option<Pool>,
     pub affinity: Option<Affinity>,
@@ -25,7 +31,10 @@ impl Explanation {
             request: None,
             lane,
             route: None,
+            misses: Vec::new(),
+            guards: Vec::new(),
             rate_limit: None,
+            options: Vec::new(),
             cache: None,
             pool: None,
             affinity: None,
@@ -46,6 +55,8 @@ pub struct Asked {
     pub normal_path: String,
     pub version: String,
     pub client: String,
+    /// The name of the listener that it is taken to come by.
+    pub listener: Option<String>,
     pub from_trusted_proxy: bool,
 }
 
@@ -60,21 +71,41 @@ pub struct ChosenRoute {
     #[serde(flatten)]
     pub rule: Match,
     /// The other routes that match.
-    pub beats: Vec<Beaten>,
+    pub beats: Vec<Lost>,
 }
 
 #[derive(Serialize)]
 pub struct Match {
+    /// Among all routes, with children counted before their parent.
     pub index: usize,
+    /// Where it is written, such as `routes[2].routes[0]`.
+    pub place: String,
+    pub name: Option<String>,
     pub host: String,
+    /// The key of its path, such as `path_regex`.
+    pub path_key: &'static str,
     pub path: String,
+    /// The keys of its other conditions.
+    pub conditions: Vec<String>,
+    pub priority: i16,
 }
 
 #[derive(Serialize)]
-pub struct Beaten {
+pub struct Lost {
     #[serde(flatten)]
     pub rule: Match,
-    pub why: &'static str,
+    pub why: String,
+    /// How far it got: 0 if the host does not match, 1 if the path does not, and otherwise 2.
+    #[serde(skip)]
+    pub nearness: u8,
+}
+
+pub type Guard = RouteOption;
+
+#[derive(Serialize)]
+pub struct RouteOption {
+    pub key: &'static str,
+    pub effect: String,
 }
 
 #[derive(Serialize)]
@@ -124,6 +155,7 @@ pub struct Affinity {
 #[derive(Serialize)]
 pub struct Edits {
     pub set: Vec<String>,
+    pub add: Vec<String>,
     pub remove: Vec<String>,
 }
 
@@ -143,6 +175,10 @@ pub enum Outcome {
     /// An answer of Cirque's own that is no failure.
     Respond {
         status: u16,
+    },
+    File {
+        status: u16,
+        path: String,
     },
     Redis {
         key: String,

@@ -4,6 +4,7 @@
 //! to. This module puts its decisions into words.
 
 mod findings;
+mod matching;
 mod offline;
 mod pool;
 mod redactor;
@@ -19,15 +20,17 @@ pub use self::findings::*;
 use self::redactor::Redactor;
 use super::client::Client;
 use super::exchange::{Decision, DryRun, Exchange};
-use super::filters::compression::Coding;
 use super::{Failure, Lane};
-use crate::config::{Action, Config, Route};
-use crate::wire::Request;
+use crate::config::{Config, Route};
+use crate::path;
+use crate::wire::{Coding, Request};
 
 pub struct Question {
     pub head: Head,
     pub peer: IpAddr,
     pub over_tls: bool,
+    /// A name. With none, the listener is chosen by the port and the scheme.
+    pub listener: Option<String>,
 }
 
 pub enum Head {
@@ -43,7 +46,9 @@ pub async fn explain(config: Config, question: Question) -> io::Result<Explanati
         Ok(request) => request,
         Err(failure) => return Ok(refused_unread(failure)),
     };
+    let listener = offline::listener(config, &question, &request)?;
     let peer = Client {
+        listener: listener.map(|index| snapshot.addresses[index]),
         secure: question.over_tls,
         ..Client::new(question.peer)
     };
@@ -52,31 +57,43 @@ pub async fn explain(config: Config, question: Question) -> io::Result<Explanati
     let DryRun {
         route: index,
         decision,
+        file,
         cache,
     } = exchange.dry_run().await;
 
     let (request, route) = (&exchange.request, index.map(|index| &config.routes[index]));
     let redactor = Redactor::new(&snapshot);
+    let is_routed = index == exchange.route_index;
+    let routes = if is_routed { &config.routes[..] } else { &[] };
+    let (chosen, misses) = matching::considered(routes, index, &exchange.facts());
     let mut explanation = Explanation {
         request: Some(Asked {
             method: request.method.to_string(),
             host: text(request.authority()),
             target: redactor.url(request.target()),
-            normal_path: route::normal_path(&redactor.url(request.path())),
+            normal_path: path::encode(&path::normalise(redactor.url(request.path()).as_bytes())),
             version: format!("{:?}", request.version),
             client: exchange.client().address.clone(),
+            listener: listener.and_then(|index| config.listeners[index].name.clone()),
             from_trusted_proxy,
         }),
-        route: index.map(|index| route::chosen(&config.routes, index, request)),
+        route: chosen,
+        misses,
         ..Explanation::new(outcome(decision, request, route, &redactor), lane(config))
     };
     let Some(route) = route else {
         return Ok(explanation);
     };
-    explanation.rate_limit = route.rate_limit.as_ref().map(route::rate_limit);
+    explanation.rate_limit = route.rate_limit.as_deref().map(route::rate_limit);
+    explanation.guards = route::guards(route, config, exchange.client());
+    explanation.options = route::options(route, config);
+    if let (Outcome::Respond { status }, Some(file)) = (&explanation.outcome, file) {
+        let (status, path) = (*status, file.display().to_string());
+        explanation.outcome = Outcome::File { status, path };
+    }
     explanation.request_headers = route::edits(&route.request_headers);
     explanation.response_headers = route::edits(&route.response_headers);
-    if let Action::Pool(index) = route.action {
+    if let Some(index) = exchange.pool_index() {
         let (settings, rule) = (&config.pools[index], snapshot.affinity(index));
         explanation.pool = Some(pool::pool(settings, request));
         explanation.affinity = rule.and_then(|rule| pool::affinity(&rule, settings, request));
@@ -85,9 +102,11 @@ pub async fn explain(config: Config, question: Question) -> io::Result<Explanati
             explanation.outcome = refusal(Failure::SessionLost);
         }
         explanation.cache = Some(route::cache(route, config, cache));
-        let coding = Coding::accepted_by(request).filter(|_| route.compress);
-        explanation.compression = coding.map(|coding| text(coding.name()));
     }
+    let coding = Coding::accepted_by(request)
+        .next()
+        .filter(|_| route.compress);
+    explanation.compression = coding.map(|coding| coding.name().into());
     Ok(explanation)
 }
 

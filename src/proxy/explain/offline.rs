@@ -1,12 +1,13 @@
 //! A proxy with a configuration's rules and none of its connections.
 
 use std::io;
+use std::net::Ipv4Addr;
 use std::sync::Arc;
 
 use tokio::io::AsyncWriteExt;
 use tokio::net::UnixStream;
 
-use super::Head;
+use super::{Head, Question};
 use crate::affinity::Pins;
 use crate::config::{self, Config, Limits, LogTarget};
 use crate::proxy::downstream::{Http1, Http2};
@@ -33,8 +34,33 @@ pub async fn proxy(mut config: Config) -> io::Result<&'static Proxy> {
     let pools = Upstreams::new(&empty, Arc::clone(&store))
         .prepare(&empty, &tls, &Pools::new(), &Inheritance::default())
         .await;
-    let current = Current::new(Snapshot::new(config, tls, pools, &pins));
+    let mut snapshot = Snapshot::new(config, tls, pools, &pins);
+    // Listeners on port 0 may have one address, so each is given a made-up one of its own.
+    for (address, number) in snapshot.addresses.iter_mut().zip(0..) {
+        address.set_ip(Ipv4Addr::from_bits(number).into());
+    }
+    let current = Current::new(snapshot);
     Ok(Proxy::new(current, AccessLog::start()?, store))
+}
+
+/// The index of the listener that the request is taken to come by: the one that is named, or else
+/// the first of its scheme, and if possible of its port.
+pub fn listener(
+    config: &Config,
+    question: &Question,
+    request: &Request,
+) -> io::Result<Option<usize>> {
+    let mut listeners = config.listeners.iter().enumerate();
+    if question.listener.is_some() {
+        let named = listeners.find(|(_, it)| it.name == question.listener);
+        let unknown = || io::Error::other("no listener has the name that --listener gives");
+        return named.map(|(index, _)| Some(index)).ok_or_else(unknown);
+    }
+    let port = request
+        .port()
+        .unwrap_or(if question.over_tls { 443 } else { 80 });
+    let of_scheme = listeners.filter(|(_, it)| it.tls.is_some() == question.over_tls);
+    Ok((of_scheme.min_by_key(|(_, it)| it.address.port() != port)).map(|(index, _)| index))
 }
 
 /// Reads a head as a listener does.

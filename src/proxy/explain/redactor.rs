@@ -57,7 +57,9 @@ impl Redactor {
     pub fn header(&self, field: &Field, request: &Request, route: Option<&Route>) -> Header {
         let name = text(field.name);
         let is_it = |other: &String| other.eq_ignore_ascii_case(&name);
-        let mut set = route.iter().flat_map(|route| &route.request_headers.set);
+        let mut set = route
+            .iter()
+            .flat_map(|route| route.request_headers.written());
         let withheld = match field.known {
             Known::Host if field.value.is_empty() => Some("the backend's address"),
             Known::Host => None,

@@ -1,56 +1,118 @@
-//! The route that a request gets, and its options.
+//! A route's options.
 
-use std::slice;
-
-use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
-
-use super::{Beaten, Cache, ChosenRoute, Edits, Match, RateLimit, duration};
-use crate::config::{self, Config, HeaderEdits, HostPattern, Route, path_segments};
+use super::{Cache, Edits, Guard, RateLimit, RouteOption, duration};
+use crate::config::{self, Action, Auth, Config, HeaderEdits, Rewrite, Route};
 use crate::http_cache::{Forward, Report, Requester};
-use crate::routing::Router;
-use crate::wire::Request;
+use crate::proxy::client::Client;
+use crate::template::Template;
 
-const NOT_IN_SEGMENT: &AsciiSet = &CONTROLS.add(b' ').add(b'/').add(b'%').add(b'?').add(b'#');
-
-pub fn normal_path(path: &str) -> String {
-    spell(path_segments(path.as_bytes()))
+pub fn guards(route: &Route, config: &Config, client: &Client) -> Vec<Guard> {
+    let address = route.access.is_restricted().then(|| {
+        let verdict = if route.access.admits(client.known_ip()) {
+            "is let in"
+        } else {
+            "is refused"
+        };
+        ("allow and deny", format!("{} {verdict}", client.address))
+    });
+    let cors = (route.cors.as_ref()).map(|it| ("cors", format!("for {}", it.origins.join(", "))));
+    let auth = route.auth.as_ref().map(|auth| match auth {
+        Auth::Basic(basic) => (
+            "auth.basic",
+            format!(
+                "a name and password from the file, which has {}",
+                basic.users.len()
+            ),
+        ),
+        Auth::Forward(forward) => {
+            let mut effect = format!(
+                "pool {} decides, and is taken to allow it",
+                config.pools[forward.pool].name
+            );
+            if !forward.copy_headers.is_empty() {
+                effect += &format!("; only it can give {}", forward.copy_headers.join(", "));
+            }
+            ("auth.forward", effect)
+        }
+    });
+    listed([address, cors, auth])
 }
 
-fn spell(segments: impl IntoIterator<Item: AsRef<[u8]>>) -> String {
-    let segments = segments.into_iter();
-    let encoded = segments.map(|it| percent_encode(it.as_ref(), NOT_IN_SEGMENT).to_string());
-    format!("/{}", encoded.collect::<Vec<_>>().join("/"))
-}
-
-pub fn chosen(routes: &[Route], index: usize, request: &Request) -> ChosenRoute {
-    let matches_alone = |other: &usize| {
-        let router = Router::new(slice::from_ref(&routes[*other]));
-        router.find(request.authority(), request.path()).is_some()
+pub fn options(route: &Route, config: &Config) -> Vec<RouteOption> {
+    let pool = |index: usize| &config.pools[index].name;
+    let split = match &route.action {
+        Action::Split(shares) => Some(
+            shares
+                .iter()
+                .map(|(it, weight)| format!("{} {weight}", pool(*it))),
+        ),
+        _ => None,
     };
-    let beaten = |other: usize| Beaten {
-        rule: rule(routes, other),
-        why: match routes[other].host == routes[index].host {
-            true => "its path is shorter",
-            false => "its host is less specific",
-        },
+    let split = split.map(|shares| format!("{}; a session stays in its pool", joined(shares)));
+    let pages = route
+        .error_pages
+        .iter()
+        .map(|(range, _)| match range.len() {
+            1 => range.start().to_string(),
+            _ => format!("{}-{}", range.start(), range.end()),
+        });
+    let whose = if route.intercept_errors {
+        "a backend's errors too"
+    } else {
+        "Cirque's own errors"
     };
-    let others = (0..routes.len()).filter(|other| *other != index);
-    ChosenRoute {
-        rule: rule(routes, index),
-        beats: others.filter(matches_alone).map(beaten).collect(),
-    }
+    let pages = (!route.error_pages.is_empty()).then(|| format!("{}, for {whose}", joined(pages)));
+    let prefixes = |all: &config::Replacements| match all.is_empty() {
+        true => "the backend's own URLs become paths".into(),
+        false => joined(all.iter().map(|(from, _)| format!("under {from}"))),
+    };
+    let rewrite = route.rewrite.as_ref().map(|rewrite| match rewrite {
+        Rewrite::StripSegments(1) => ("strip_prefix", "1 leading segment is taken off".into()),
+        Rewrite::StripSegments(count) => (
+            "strip_prefix",
+            format!("{count} leading segments are taken off"),
+        ),
+        Rewrite::To(_) => ("rewrite", "the target is replaced".into()),
+    });
+    let timeout = |key, value: Option<_>| value.map(|it| (key, duration(it)));
+    listed([
+        rewrite,
+        route
+            .files
+            .as_ref()
+            .map(|it| ("files", format!("looked for in {}", it.root.display()))),
+        split.map(|it| ("split", it)),
+        route.mirror.map(|it| {
+            (
+                "mirror",
+                format!("{}% is copied to {}", it.percent, pool(it.pool)),
+            )
+        }),
+        route
+            .body_size
+            .map(|it| ("body_size", bytesize::ByteSize(it).to_string())),
+        timeout("timeouts.connect", route.timeouts.connect),
+        timeout("timeouts.response", route.timeouts.response),
+        timeout("timeouts.stream_idle", route.timeouts.stream_idle),
+        route
+            .rewrite_location
+            .as_ref()
+            .map(|it| ("rewrite_location", prefixes(it))),
+        route
+            .rewrite_cookie_path
+            .as_ref()
+            .map(|it| ("rewrite_cookie_path", prefixes(it))),
+        pages.map(|it| ("error_pages", it)),
+    ])
 }
 
-fn rule(routes: &[Route], index: usize) -> Match {
-    Match {
-        index,
-        host: match &routes[index].host {
-            HostPattern::Any => "*".into(),
-            HostPattern::Exact(host) => host.clone(),
-            HostPattern::Wildcard(suffix) => format!("*.{suffix}"),
-        },
-        path: spell(&routes[index].path),
-    }
+fn listed<const N: usize>(all: [Option<(&'static str, String)>; N]) -> Vec<RouteOption> {
+    let option = |(key, effect)| RouteOption { key, effect };
+    all.into_iter().flatten().map(option).collect()
+}
+
+fn joined(parts: impl Iterator<Item = String>) -> String {
+    parts.collect::<Vec<_>>().join(", ")
 }
 
 pub fn rate_limit(limit: &config::RateLimit) -> RateLimit {
@@ -64,8 +126,14 @@ pub fn rate_limit(limit: &config::RateLimit) -> RateLimit {
 }
 
 pub fn edits(edits: &HeaderEdits) -> Option<Edits> {
-    (*edits != HeaderEdits::default()).then(|| Edits {
-        set: edits.set.iter().map(|(name, _)| name.clone()).collect(),
+    let names = |lines: &[(String, Template)]| {
+        let mut names: Vec<_> = lines.iter().map(|(name, _)| name.clone()).collect();
+        names.dedup();
+        names
+    };
+    (!edits.is_empty()).then(|| Edits {
+        set: names(&edits.set),
+        add: names(&edits.add),
         remove: edits.remove.clone(),
     })
 }

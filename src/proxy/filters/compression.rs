@@ -8,7 +8,8 @@ use http::StatusCode;
 use super::{BodyFilter, DIGESTS, Filter};
 use crate::config::Route;
 use crate::proxy::Failure;
-use crate::wire::{FieldSink, Fields, Framing, Known, Request, Response};
+use crate::proxy::exchange::Exchange;
+use crate::wire::{Coding, FieldSink, Fields, Framing, Known, Request, Response};
 
 /// Below this, the coding's own header eats the gain.
 const MIN_LENGTH: u64 = 256;
@@ -24,8 +25,8 @@ impl Filter for Compression {
 
     fn response_filter(
         &self,
+        exchange: &Exchange,
         _: &Route,
-        request: &Request,
         response: &Response,
         fields: &mut Fields,
     ) -> Option<Box<dyn BodyFilter>> {
@@ -33,11 +34,8 @@ impl Filter for Compression {
         if !is_compressible(response) || fields.named("content-encoding").is_some() {
             return None;
         }
-        let covers = |name: &[u8]| name == b"*" || name.eq_ignore_ascii_case(b"accept-encoding");
-        if !fields.named_list("vary").any(covers) {
-            fields.field(b"Vary", b"Accept-Encoding");
-        }
-        let coding = Coding::accepted_by(request)?;
+        fields.vary_on("Accept-Encoding");
+        let coding = Coding::accepted_by(&exchange.request).next()?;
         let compressor = Compressor::new(coding, response)?;
         // What described the exact bytes no longer holds.
         fields.remove("accept-ranges");
@@ -45,55 +43,9 @@ impl Filter for Compression {
         if let Some(etag) = fields.named("etag").filter(|it| !it.starts_with(b"W/")) {
             fields.set("ETag", &[b"W/", etag].concat());
         }
-        fields.field(b"Content-Encoding", coding.name());
+        fields.field(b"Content-Encoding", coding.name().as_bytes());
         Some(Box::new(compressor))
     }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Coding {
-    Gzip,
-    Brotli,
-    Zstd,
-}
-
-impl Coding {
-    /// The last is preferred when a client has no preference.
-    const ALL: [Self; 3] = [Self::Gzip, Self::Brotli, Self::Zstd];
-
-    pub fn name(self) -> &'static [u8] {
-        match self {
-            Self::Gzip => b"gzip",
-            Self::Brotli => b"br",
-            Self::Zstd => b"zstd",
-        }
-    }
-
-    pub fn accepted_by(request: &Request) -> Option<Self> {
-        let quality = |name: &[u8]| {
-            let mut offers = request.fields.list(Known::AcceptEncoding).filter_map(offer);
-            offers.find_map(|(offered, quality)| {
-                name.eq_ignore_ascii_case(offered).then_some(quality)
-            })
-        };
-        // `*` promises less than it says, so only the oldest coding is sent on its word.
-        let any = |coding| quality(b"*").filter(|_| coding == Self::Gzip);
-        let rated = Self::ALL.map(|coding| {
-            (
-                coding,
-                quality(coding.name()).or(any(coding)).unwrap_or(0.0),
-            )
-        });
-        let best = rated.into_iter().max_by(|a, b| a.1.total_cmp(&b.1))?;
-        (best.1 > 0.0 && best.1 >= quality(b"identity").unwrap_or(0.0)).then_some(best.0)
-    }
-}
-
-fn offer(member: &[u8]) -> Option<(&[u8], f32)> {
-    let mut parts = str::from_utf8(member).ok()?.split(';').map(str::trim);
-    let name = parts.next()?.as_bytes();
-    let quality = parts.find_map(|part| part.strip_prefix(['q', 'Q'])?.strip_prefix('='));
-    Some((name, quality.map_or(Ok(1.0), str::parse).ok()?))
 }
 
 /// Whether it would be compressed for a client that accepts a coding.
@@ -203,28 +155,6 @@ impl Encoder {
             Self::Gzip(gzip) => gzip.finish(),
             Self::Brotli(brotli) => Ok(brotli.into_inner()),
             Self::Zstd(zstd) => zstd.finish(),
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_coding_is_the_best_that_the_client_accepts() {
-        for (accepted, chosen) in [
-            ("gzip, deflate, br, zstd", Some(Coding::Zstd)),
-            ("GZIP, br;q=0.5", Some(Coding::Gzip)),
-            ("zstd;q=0, br ; q=0.1", Some(Coding::Brotli)),
-            ("*", Some(Coding::Gzip)),
-            ("gzip;q=0, *", None),
-            ("identity, gzip;q=0.5", None),
-            ("deflate, gzip;q=x", None),
-        ] {
-            let head = format!("GET / HTTP/1.0\r\nAccept-Encoding: {accepted}\r\n\r\n");
-            let (request, _) = Request::parse(head.as_bytes()).unwrap().unwrap();
-            assert_eq!(Coding::accepted_by(&request), chosen, "{accepted}");
         }
     }
 }

@@ -2,20 +2,36 @@
 
 use super::{BodyFilter, Filter};
 use crate::config::{HeaderEdits, Route};
-use crate::wire::{FieldSink, Fields, Request, Response};
+use crate::http_cache::Key;
+use crate::proxy::exchange::Exchange;
+use crate::template::{Encoding, Values};
+use crate::wire::{FieldSink, Fields, Known, Request, Response};
 
 pub struct Headers;
 
 impl Filter for Headers {
     fn applies_to(&self, route: &Route, _: &Request) -> bool {
-        let edits = [&route.request_headers, &route.response_headers];
-        edits
-            .iter()
-            .any(|it| !it.set.is_empty() || !it.remove.is_empty())
+        !route.request_headers.is_empty() || !route.response_headers.is_empty()
     }
 
-    fn upstream_request_filter(&self, route: &Route, _: &Request, fields: &mut Fields) {
-        apply(&route.request_headers, fields);
+    fn cache_key(&self, exchange: &Exchange, route: &Route, key: &mut Key) {
+        let (edits, variables) = (&route.request_headers, exchange.variables());
+        for (verb, lines) in [("set", &edits.set), ("add", &edits.add)] {
+            for (name, value) in lines {
+                let value = value.render(&variables, Encoding::Header);
+                [verb.as_bytes(), name.as_bytes(), &value]
+                    .iter()
+                    .for_each(|it| key.add(it));
+            }
+        }
+        edits
+            .remove
+            .iter()
+            .for_each(|name| key.add(name.as_bytes()));
+    }
+
+    fn upstream_request_filter(&self, exchange: &Exchange, route: &Route, fields: &mut Fields) {
+        apply(&route.request_headers, &exchange.variables(), fields);
     }
 
     fn request_trailer_filter(&self, route: &Route, trailers: &mut Fields) {
@@ -24,12 +40,12 @@ impl Filter for Headers {
 
     fn response_filter(
         &self,
+        exchange: &Exchange,
         route: &Route,
-        _: &Request,
         _: &Response,
         fields: &mut Fields,
     ) -> Option<Box<dyn BodyFilter>> {
-        apply(&route.response_headers, fields);
+        apply(&route.response_headers, &exchange.variables(), fields);
         None
     }
 
@@ -38,15 +54,30 @@ impl Filter for Headers {
     }
 }
 
-fn apply(edits: &HeaderEdits, fields: &mut Fields) {
+/// A header whose value comes out empty is not sent, except `Host`, which then stays as it was.
+pub fn apply(edits: &HeaderEdits, values: &impl Values, fields: &mut Fields) {
     drop_edited(edits, fields);
-    for (name, value) in &edits.set {
-        fields.field(name.as_bytes(), value.as_bytes());
+    for (name, value) in edits.written() {
+        let is_named = |known: &str| name.eq_ignore_ascii_case(known);
+        let value = match value.as_literal() {
+            None if is_named("location") => {
+                value.render_location(values).unwrap_or_default().into()
+            }
+            None if is_named("host") => value.render(values, Encoding::Authority),
+            None if is_named("set-cookie") => value.render(values, Encoding::Cookie),
+            _ => value.render(values, Encoding::Header),
+        };
+        match value.trim_ascii() {
+            [] => {}
+            host if is_named("host") => fields.set(name, host),
+            value => fields.field(name.as_bytes(), value),
+        }
     }
 }
 
-fn drop_edited(HeaderEdits { set, remove }: &HeaderEdits, fields: &mut Fields) {
-    let names = set.iter().map(|(name, _)| name).chain(remove);
-    fields
-        .retain(|field| !(names.clone()).any(|it| it.as_bytes().eq_ignore_ascii_case(field.name)));
+fn drop_edited(edits: &HeaderEdits, fields: &mut Fields) {
+    fields.retain(|field| {
+        let is_set = edits.set.iter().any(|(name, _)| field.may_pass_for(name));
+        field.known == Known::Host || !(is_set || edits.removes(field.name))
+    });
 }

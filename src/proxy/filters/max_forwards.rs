@@ -35,8 +35,8 @@ impl Filter for MaxForwards {
         }
     }
 
-    fn upstream_request_filter(&self, _: &Route, request: &Request, fields: &mut Fields) {
-        let left = hops_left(request).unwrap_or(0).saturating_sub(1);
+    fn upstream_request_filter(&self, exchange: &Exchange, _: &Route, fields: &mut Fields) {
+        let left = hops_left(&exchange.request).unwrap_or(0).saturating_sub(1);
         fields.set(NAME, itoa::Buffer::new().format(left).as_bytes());
     }
 }

@@ -1,27 +1,35 @@
 //! What a route's options do to a request and its response. A new one is a file here, and a line
 //! in [`ALL`].
 
-pub mod compression;
+mod access;
+pub mod auth;
+mod backend_urls;
+mod compression;
+mod cors;
 mod headers;
 mod max_forwards;
 pub mod rate_limit;
-mod strip_prefix;
+mod rewrite;
 mod via;
-
-use std::borrow::Cow;
 
 use async_trait::async_trait;
 
 use super::Failure;
 use super::exchange::Exchange;
 use crate::config::Route;
+use crate::http_cache::Key;
 use crate::wire::{Fields, Reply, Request, Response};
 
-/// In the order in which they run, in every phase.
+/// In the order in which they run, in every phase. A rate limit comes before `auth`, to slow down
+/// guessing, and so does CORS, since a preflight has no credentials.
 const ALL: &[&dyn Filter] = &[
+    &access::AccessControl,
     &rate_limit::RateLimiting,
+    &cors::CrossOrigin,
+    &backend_urls::BackendUrls,
+    &auth::Authentication,
     &max_forwards::MaxForwards,
-    &strip_prefix::StripPrefix,
+    &rewrite::Rewriting,
     &via::Via,
     &headers::Headers,
     &compression::Compression,
@@ -38,21 +46,19 @@ pub trait Filter: Sync {
         Ok(None)
     }
 
-    /// The path and the query that a backend, or a redirect, is given.
-    fn upstream_target<'a>(&self, _: &Route, target: Cow<'a, [u8]>) -> Cow<'a, [u8]> {
-        target
-    }
+    /// Adds whatever the filter tells the backend that could change its response.
+    fn cache_key(&self, _: &Exchange, _: &Route, _: &mut Key) {}
 
     /// The fields that a backend gets, other than the framing. It may be asked more than once.
-    fn upstream_request_filter(&self, _: &Route, _: &Request, _: &mut Fields) {}
+    fn upstream_request_filter(&self, _: &Exchange, _: &Route, _: &mut Fields) {}
 
     fn request_trailer_filter(&self, _: &Route, _: &mut Fields) {}
 
     /// The fields that the client gets with a final head, other than the framing.
     fn response_filter(
         &self,
+        _: &Exchange,
         _: &Route,
-        _: &Request,
         _: &Response,
         _: &mut Fields,
     ) -> Option<Box<dyn BodyFilter>> {

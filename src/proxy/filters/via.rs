@@ -5,6 +5,7 @@ use http::Version;
 
 use super::Filter;
 use crate::config::Route;
+use crate::proxy::exchange::Exchange;
 use crate::wire::{FieldSink, Fields, Request};
 
 pub struct Via;
@@ -14,8 +15,8 @@ impl Filter for Via {
         route.via
     }
 
-    fn upstream_request_filter(&self, _: &Route, request: &Request, fields: &mut Fields) {
-        let hop = match request.version {
+    fn upstream_request_filter(&self, exchange: &Exchange, _: &Route, fields: &mut Fields) {
+        let hop = match exchange.request.version {
             Version::HTTP_10 => "1.0 cirque",
             Version::HTTP_2 => "2 cirque",
             _ => "1.1 cirque",

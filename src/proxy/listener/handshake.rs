@@ -11,6 +11,7 @@ use tokio::time::timeout;
 use super::{Listener, proxy_protocol};
 use crate::proxy::client::Client;
 use crate::proxy::{Failure, Http1};
+use crate::routing::Snapshot;
 use crate::wire::BufSocket;
 
 const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n";
@@ -29,10 +30,7 @@ impl Listener {
     ) -> Option<Negotiated> {
         let limit = self.proxy.current.get().config.limits.header_timeout;
         // One that leaves without a word is a port scan or a TCP health check, and no failure.
-        if !connection
-            .wait_for_request(limit, || self.proxy.drain.get().copied())
-            .await
-        {
+        if !connection.wait_for_request(limit, || self.drain()).await {
             return None;
         }
         let address = client.address.clone();
@@ -52,11 +50,13 @@ impl Listener {
         mut connection: Http1,
         mut client: Client,
     ) -> Result<Option<Negotiated>, Failure> {
-        let snapshot = self.proxy.current.get();
-        let listener = &snapshot.config.listeners[self.index];
+        let snapshot = self.snapshot();
+        let Some((index, listener)) = snapshot.listener(self.address) else {
+            return Ok(None);
+        };
         if listener.proxy_protocol && snapshot.trusts(client.ip) {
             match proxy_protocol::read(&mut connection.stream.socket).await? {
-                Some(source) => client = Client::new(source),
+                Some(source) => client = Client::at(source, client.listener),
                 None => client.is_unnamed = true,
             }
             if (listener.h2c || listener.tls.is_some())
@@ -65,7 +65,7 @@ impl Listener {
                 return Ok(None);
             }
         }
-        let is_http2 = if let Some(tls) = snapshot.tls.listener(self.index) {
+        let is_http2 = if let Some(tls) = snapshot.tls.listener(index) {
             if connection.stream.socket.unread().first() != Some(&TLS_HANDSHAKE) {
                 self.refuse(connection, &client, Failure::TlsRequired).await;
                 return Ok(None);
@@ -95,7 +95,11 @@ impl Listener {
 
     /// Refuses a connection that is one too many. A handshake would cost what the limit is to save.
     pub(super) async fn refuse_connection(&self, connection: Http1, client: Client) {
-        if self.proxy.current.get().tls.listener(self.index).is_some() {
+        let is_tls = |it: &Snapshot| {
+            it.listener(self.address)
+                .is_some_and(|(_, it)| it.tls.is_some())
+        };
+        if is_tls(&self.snapshot()) {
             self.proxy
                 .metrics
                 .count(None, Some(Failure::TooManyConnections));

@@ -15,12 +15,12 @@ const REFUSAL_LIMIT: Duration = Duration::from_secs(1);
 impl Listener {
     pub(super) async fn serve_http1(&self, mut connection: Http1, client: Arc<Client>) {
         let mut idle_limit = self.proxy.current.get().config.limits.header_timeout;
-        let draining = || self.proxy.drain.get().copied();
+        let draining = || self.drain();
         let next = loop {
             if !connection.wait_for_request(idle_limit, draining).await {
                 break Next::Close;
             }
-            let snapshot = self.proxy.current.get();
+            let snapshot = self.snapshot();
             let (limits, is_express) = (snapshot.config.limits, snapshot.config.express);
             idle_limit = limits.client_timeout;
             let head = connection.read_head(&limits).await;
@@ -39,6 +39,7 @@ impl Listener {
                 }
             }
             match connection.end_request() {
+                Next::Request if self.removed.get().is_some() => break Next::Close,
                 Next::Request => {}
                 last => break last,
             }

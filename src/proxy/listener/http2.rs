@@ -58,7 +58,7 @@ fn settings(
 
 /// The streams of one connection that are being served.
 struct Streams {
-    listener: Listener,
+    listener: Arc<Listener>,
     client: Arc<Client>,
     tasks: JoinSet<()>,
     /// A stream that is reset no longer counts for HTTP/2, though its task takes a moment to end.
@@ -69,7 +69,11 @@ struct Streams {
 
 impl Listener {
     /// The frames of all the streams that are ready go out in one write.
-    pub(super) async fn serve_http2(&self, Http1 { mut stream, .. }: Http1, client: Arc<Client>) {
+    pub(super) async fn serve_http2(
+        self: &Arc<Self>,
+        Http1 { mut stream, .. }: Http1,
+        client: Arc<Client>,
+    ) {
         let stall_limit = self.proxy.current.get().config.limits.client_timeout;
         stream.upgrade();
         let socket = Corked::share(stream, stall_limit);
@@ -88,14 +92,18 @@ impl Listener {
     }
 
     /// Returns whether it ended in good order, so that the client may still be reading responses.
-    async fn serve_streams(&self, socket: pingora::protocols::Stream, client: Arc<Client>) -> bool {
+    async fn serve_streams(
+        self: &Arc<Self>,
+        socket: pingora::protocols::Stream,
+        client: Arc<Client>,
+    ) -> bool {
         let limits = self.proxy.current.get().config.limits;
         let handshake = settings(&self.proxy.current.get().config).handshake(socket);
         let Ok(Ok(mut connection)) = timeout(limits.header_timeout, handshake).await else {
             return false;
         };
         let mut streams = Streams {
-            listener: *self,
+            listener: Arc::clone(self),
             client,
             tasks: JoinSet::new(),
             max_tasks: 2 * limits.streams as usize,
@@ -117,8 +125,8 @@ impl Listener {
                     idle_until = last_busy + limit;
                 }
                 // The listener has arranged for a drain to wake this task.
-                if let Some(grace) = self.proxy.drain.get().filter(|_| !is_leaving) {
-                    (idle_until, is_leaving) = (Instant::now() + GOAWAY_LIMIT.max(*grace), true);
+                if let Some(grace) = self.drain().filter(|_| !is_leaving) {
+                    (idle_until, is_leaving) = (Instant::now() + GOAWAY_LIMIT.max(grace), true);
                     connection.graceful_shutdown();
                 }
                 let was_idle = streams.tasks.is_empty();
@@ -242,7 +250,7 @@ impl Streams {
         if is_reset || self.tasks.len() >= self.max_tasks {
             return Err(None);
         }
-        let (snapshot, client) = (proxy.current.get(), Arc::clone(&self.client));
+        let (snapshot, client) = (self.listener.snapshot(), Arc::clone(&self.client));
         match Http2::read_head(head, has_body, &snapshot.config.limits) {
             Ok(request) => Ok(Box::new(Exchange::new(proxy, snapshot, client, request))),
             Err(failure) => {

@@ -7,8 +7,10 @@ mod http1;
 mod http2;
 mod proxy_protocol;
 
-use std::net::IpAddr;
+use std::net::SocketAddr;
 use std::pin::pin;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use http::Version;
 use pingora::server::ShutdownWatch;
@@ -18,35 +20,66 @@ use tokio::time::Instant;
 
 use super::client::Client;
 use super::downstream::Http1;
-use super::exchange::{Outcome, Subject};
+use super::exchange::Outcome;
+use super::variables::Variables;
 use super::{Failure, GeneralLane, Lane, Proxy};
+use crate::routing::Snapshot;
 use crate::wire::{Reply, Socket};
+use crate::worker::Local;
 
 /// Serves the connections that one listening socket accepts.
-#[derive(Clone, Copy)]
 pub struct Listener {
     proxy: &'static Proxy,
     general: &'static GeneralLane,
-    /// An index into the configuration's listeners, which a reload cannot reorder.
-    index: usize,
+    /// Where the socket is bound, which tells it from the others whatever a reload does to their order.
+    address: SocketAddr,
+    /// Set when a reload removes it: the last settings that it was part of, under which its
+    /// connections end, and how long an idle one may still send a request.
+    removed: OnceLock<(Local<Snapshot>, Duration)>,
 }
 
 impl Listener {
-    pub fn new(proxy: &'static Proxy, general: &'static GeneralLane, index: usize) -> Self {
+    pub fn new(proxy: &'static Proxy, general: &'static GeneralLane, address: SocketAddr) -> Self {
         Self {
             proxy,
             general,
-            index,
+            address,
+            removed: OnceLock::new(),
         }
     }
 
-    pub async fn serve(&self, socket: TcpStream, peer: IpAddr, mut stop: ShutdownWatch) {
+    /// Call before the snapshot is swapped, and then wake the connections.
+    pub fn remove(&self, grace: Duration) {
+        let _ = self.removed.set((self.proxy.current.get(), grace));
+    }
+
+    fn snapshot(&self) -> Local<Snapshot> {
+        // In this order, a snapshot that lacks the listener is never the result.
+        let current = self.proxy.current.get();
+        self.removed.get().map_or(current, |(last, _)| last.clone())
+    }
+
+    /// Set once its connections are to end: how long an idle one may still send a request.
+    fn drain(&self) -> Option<Duration> {
+        let removal = || self.removed.get().map(|(_, grace)| *grace);
+        self.proxy.drain.get().copied().or_else(removal)
+    }
+
+    pub async fn serve(
+        self: &Arc<Self>,
+        socket: TcpStream,
+        peer: SocketAddr,
+        mut stop: ShutdownWatch,
+    ) {
         // One poll registers this task to be woken by a drain. From then on a flag is read, since
         // each poll takes a lock that all workers share.
         let mut wake_on_drain = pin!(unconstrained(stop.changed()));
         let _ = futures::poll!(&mut wake_on_drain);
 
-        let (connection, client) = (Http1::new(Socket::Tcp(socket)), Client::new(peer));
+        let (connection, client) = (
+            Http1::new(Socket::Tcp(socket)),
+            Client::at(peer, Some(self.address)),
+        );
         let counted = self.proxy.metrics.admitted.enter();
         if counted.number > self.proxy.current.get().config.limits.connections.get() {
             drop(counted);
@@ -73,13 +106,12 @@ impl Listener {
             body_bytes: reply.body.len() as u64,
             ..Outcome::new(Lane::None, Instant::now())
         };
-        let subject = Subject {
+        let variables = Variables {
             client,
-            request: None,
-            dispatch: None,
-            cache: None,
+            outcome: &outcome,
+            exchange: None,
         };
-        outcome.record(self.proxy, &self.proxy.current.get(), &subject);
+        variables.record(self.proxy, &self.proxy.current.get());
         reply
     }
 }

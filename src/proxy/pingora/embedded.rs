@@ -44,9 +44,14 @@ impl Embedded {
 
 fn client_of(session: &Session) -> Client {
     let address = session.client_addr().and_then(|address| address.as_inet());
+    let listener = session.server_addr().and_then(|address| address.as_inet());
     Client {
         secure: session.digest().is_some_and(|it| it.ssl_digest.is_some()),
         // A client on a Unix socket has no address.
-        ..Client::new(address.map_or(Ipv4Addr::UNSPECIFIED.into(), |it| it.ip()))
+        is_unnamed: address.is_none(),
+        ..Client::at(
+            address.map_or((Ipv4Addr::UNSPECIFIED, 0).into(), |it| *it),
+            listener.copied(),
+        )
     }
 }

@@ -29,7 +29,7 @@ use crate::proxy::client::Client;
 use crate::proxy::downstream::Downstream;
 use crate::proxy::exchange::Exchange;
 use crate::proxy::{Failure, Proxy, pipeline};
-use crate::upstream::client::Progress;
+use crate::upstream::client::{Progress, RequestHead};
 use crate::wire::{Fields, Frame, Framing, Shared, Stream, Timer};
 
 /// Cirque's routes, health checks, retries and sessions, as a [`ProxyHttp`] for a Pingora server.
@@ -47,9 +47,14 @@ impl Balancer {
 
     /// Whether the request needs what Pingora's client cannot do, and so takes Cirque's.
     fn needs_own_client(&self, exchange: &Exchange) -> bool {
-        // A body filter cannot wait for a pin to be stored, and a header cannot hold every target.
+        // A body filter cannot wait for a pin to be stored, a header cannot hold every target, a hook
+        // cannot put one response in place of another, and a retry would show a mirror its body twice.
         let is_beyond_hooks = (exchange.may_learn_from_body() && exchange.upgrade.is_none())
-            || !is_uri(exchange.request.target());
+            || !is_uri(&exchange.target())
+            || !is_uri(exchange.request.target())
+            || (exchange.route().is_some_and(|it| it.intercept_errors)
+                && exchange.upgrade.is_none())
+            || exchange.copy.is_some();
         let is_http2 = exchange.request.version == Version::HTTP_2 || exchange.has_http2_backends();
         is_beyond_hooks
             || match self.embedded {
@@ -138,7 +143,9 @@ impl ProxyHttp for Balancer {
         let exchange = ctx.exchange()?;
         let mut client = SessionDownstream::new(session);
         if self.embedded.is_some() {
-            return peer::to_dial(client.unless_closed(pin!(exchange.upstream_peer())).await?);
+            let timeouts = exchange.timeouts();
+            let dispatch = client.unless_closed(pin!(exchange.upstream_peer())).await?;
+            return peer::to_dial(dispatch, &timeouts);
         }
         let connected = client.unless_closed(pin!(exchange.connect())).await;
         match connected {

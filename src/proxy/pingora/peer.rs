@@ -8,7 +8,7 @@ use pingora::upstreams::peer::{HttpPeer, HttpUpstreamRequestPolicy};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::backend::BackendSocket;
-use crate::config::Protocol;
+use crate::config::{Protocol, Timeouts};
 use crate::proxy::Failure;
 use crate::upstream::{Dispatch, Endpoint, Socket};
 use crate::wire::Shared;
@@ -17,7 +17,7 @@ use crate::wire::Shared;
 const HTTP2_STREAMS: usize = 100;
 
 /// For Pingora to connect to, or to find in its pool.
-pub fn to_dial(dispatch: &Dispatch) -> Result<Box<HttpPeer>> {
+pub fn to_dial(dispatch: &Dispatch, timeouts: &Timeouts) -> Result<Box<HttpPeer>> {
     let endpoint = &dispatch.connecting().ok_or(Failure::NoBackend)?.endpoint;
     let pool = &dispatch.pool().settings;
     let mut peer = at(endpoint, endpoint.tls().is_some())?;
@@ -28,9 +28,9 @@ pub fn to_dial(dispatch: &Dispatch) -> Result<Box<HttpPeer>> {
     };
     peer.group_key = group;
     let options = &mut peer.options;
-    options.total_connection_timeout = Some(pool.timeouts.connect);
-    options.read_timeout = Some(pool.timeouts.response);
-    options.write_timeout = Some(pool.timeouts.response);
+    options.total_connection_timeout = Some(timeouts.connect);
+    options.read_timeout = Some(timeouts.response);
+    options.write_timeout = Some(timeouts.response);
     options.idle_timeout = Some(idle_timeout);
     if pool.protocol == Protocol::Http2 {
         options.set_http_version(2, 2);

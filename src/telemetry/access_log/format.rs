@@ -1,4 +1,4 @@
-//! The two forms of a line. Whatever a client sent stays inside its quotes.
+//! The forms of a line. Whatever a client sent stays inside its quotes.
 
 use std::borrow::Cow;
 use std::cell::RefCell;
@@ -8,15 +8,9 @@ use serde::Serialize;
 
 use super::Entry;
 use super::mask::masked;
+use crate::path::PathPattern;
+use crate::template::{Encoding, Template, Values, Variable};
 use crate::wire::Request;
-
-fn protocol(request: &Request) -> &'static str {
-    match request.version {
-        http::Version::HTTP_10 => "HTTP/1.0",
-        http::Version::HTTP_2 => "HTTP/2.0",
-        _ => "HTTP/1.1",
-    }
-}
 
 impl<'a> Entry<'a> {
     fn target(&self) -> Option<Cow<'a, [u8]>> {
@@ -35,14 +29,22 @@ impl<'a> Entry<'a> {
 
 pub fn combined(entry: &Entry<'_>, line: &mut Vec<u8>) {
     let mut number = itoa::Buffer::new();
-    text(line, &[entry.client, " - - ["]);
+    text(line, &[entry.client, " - "]);
+    // The field has no quotes, so a space would end it.
+    let user = entry.user.filter(|user| !user.is_empty());
+    let words = user.unwrap_or(b"-").split(|&b| b == b' ');
+    for (index, word) in words.enumerate() {
+        text(line, &[if index > 0 { "\\x20" } else { "" }]);
+        escaped(line, word);
+    }
+    text(line, &[" ["]);
     this_second(line);
     text(line, &["] \""]);
     match entry.request {
         Some(request) => {
             text(line, &[request.method.as_str(), " "]);
             escaped(line, &entry.target().unwrap_or_default());
-            text(line, &[" ", protocol(request)]);
+            text(line, &[" ", request.protocol()]);
         }
         None => text(line, &["-"]),
     }
@@ -52,6 +54,9 @@ pub fn combined(entry: &Entry<'_>, line: &mut Vec<u8>) {
         text(line, &[" \""]);
         escaped(line, value.unwrap_or(b"-"));
         text(line, &["\""]);
+    }
+    if let Some(route) = entry.route {
+        text(line, &[" route=", route]);
     }
     text(line, &[" pool=", entry.pool.unwrap_or("-")]);
     text(line, &[" backend=", entry.backend.unwrap_or("-")]);
@@ -72,21 +77,13 @@ fn text(line: &mut Vec<u8>, parts: &[&str]) {
 }
 
 fn escaped(line: &mut Vec<u8>, bytes: &[u8]) {
-    let plain = |b: u8| (b' '..=b'~').contains(&b) & (b != b'"') & (b != b'\\');
-    if bytes.iter().fold(true, |all, &b| all & plain(b)) {
-        return line.extend_from_slice(bytes);
-    }
-    let hex = |digit: u8| b"0123456789ABCDEF"[usize::from(digit)];
-    for &byte in bytes {
-        if plain(byte) {
-            line.push(byte);
-        } else {
-            line.extend_from_slice(&[b'\\', b'x', hex(byte >> 4), hex(byte & 15)]);
-        }
+    if !bytes.is_empty() {
+        Encoding::Log.write(bytes, line);
     }
 }
 
-fn this_second(line: &mut Vec<u8>) {
+/// The time in the form of the combined format.
+pub fn this_second(line: &mut Vec<u8>) {
     thread_local! {
         static LAST: RefCell<(i64, String)> = const { RefCell::new((0, String::new())) };
     }
@@ -113,6 +110,10 @@ struct Json<'a> {
     duration_ms: f64,
     referer: Option<Cow<'a, str>>,
     user_agent: Option<Cow<'a, str>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    user: Option<Cow<'a, str>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    route: Option<&'a str>,
     pool: Option<&'a str>,
     backend: Option<&'a str>,
     cache: Option<&'a str>,
@@ -129,12 +130,14 @@ pub fn json(entry: &Entry<'_>, line: &mut Vec<u8>) {
         method: request.map(|request| request.method.as_str()),
         host: request.map(Request::authority).map(String::from_utf8_lossy),
         target: target.as_deref().map(String::from_utf8_lossy),
-        protocol: request.map(protocol),
+        protocol: request.map(Request::protocol),
         status: entry.status,
         bytes: entry.body_bytes,
         duration_ms: entry.took.as_micros() as f64 / 1e3,
         referer: referer.as_deref().map(String::from_utf8_lossy),
         user_agent: entry.user_agent().map(String::from_utf8_lossy),
+        user: entry.user.map(String::from_utf8_lossy),
+        route: entry.route,
         pool: entry.pool,
         backend: entry.backend,
         cache: entry.cache,
@@ -145,4 +148,29 @@ pub fn json(entry: &Entry<'_>, line: &mut Vec<u8>) {
     // Text and numbers always serialise, and a vector takes all it is given.
     let _ = serde_json::to_writer(&mut *line, &json);
     line.push(b'\n');
+}
+
+/// A format that begins as a JSON object does has its values escaped for JSON.
+pub fn custom(template: &Template, entry: &Entry<'_>, line: &mut Vec<u8>) {
+    let encoding = if template.starts_with('{') {
+        Encoding::Json
+    } else {
+        Encoding::Log
+    };
+    template.write(entry, encoding, line);
+    line.push(b'\n');
+}
+
+impl Values for Entry<'_> {
+    fn get(&self, variable: &Variable, path: Option<&PathPattern>) -> Cow<'_, [u8]> {
+        if let Variable::Parameter(name) | Variable::Cookie(name) = variable
+            && self.secret_parameters.contains(name)
+        {
+            return b"*".into();
+        }
+        match self.variables.get(variable, path) {
+            Cow::Borrowed(value) => masked(value, self.secret_parameters),
+            Cow::Owned(value) => masked(&value, self.secret_parameters).into_owned().into(),
+        }
+    }
 }

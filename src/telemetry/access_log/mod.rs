@@ -2,15 +2,19 @@
 
 mod format;
 mod mask;
+mod syslog;
 
 use std::fs::OpenOptions;
 use std::io::{self, Write};
 use std::path::Path;
 use std::time::Duration;
 
+pub use self::format::this_second;
 pub use self::mask::masked;
+use self::syslog::Syslog;
 use super::Spool;
 use crate::config::{self, LogFormat, LogTarget};
+use crate::template::Values;
 use crate::wire::Request;
 
 pub struct Entry<'a> {
@@ -20,14 +24,19 @@ pub struct Entry<'a> {
     /// The URL parameters that hold session ids.
     pub secret_parameters: &'a [String],
     pub request_id: Option<&'a str>,
+    /// Whom `auth` has let in.
+    pub user: Option<&'a [u8]>,
     pub status: u16,
     pub body_bytes: u64,
     pub took: Duration,
+    pub route: Option<&'a str>,
     pub pool: Option<&'a str>,
     pub backend: Option<&'a str>,
     pub cache: Option<&'a str>,
     pub lane: &'static str,
     pub failure: Option<&'static str>,
+    /// For a format of the user's own.
+    pub variables: &'a dyn Values,
 }
 
 pub struct AccessLog {
@@ -45,6 +54,7 @@ impl AccessLog {
         Ok(match target {
             LogTarget::None => Box::new(io::sink()),
             LogTarget::Stdout => Box::new(io::stdout()),
+            LogTarget::Syslog(settings) => Box::new(Syslog::new(settings)),
             LogTarget::File(path) => {
                 let file = OpenOptions::new().create(true).append(true).open(path);
                 Box::new(file.map_err(|cause| cannot_open(path, &cause))?)
@@ -56,11 +66,11 @@ impl AccessLog {
         if settings.to == LogTarget::None {
             return;
         }
-        let format = match settings.format {
-            LogFormat::Combined => format::combined,
-            LogFormat::Json => format::json,
-        };
-        self.spool.append(|line| format(&entry(), line));
+        self.spool.append(|line| match &settings.format {
+            LogFormat::Combined => format::combined(&entry(), line),
+            LogFormat::Json => format::json(&entry(), line),
+            LogFormat::Template(template) => format::custom(template, &entry(), line),
+        });
     }
 }
 

@@ -31,6 +31,12 @@ impl Pool {
             .with(self, |alive| self.pick(alive, key, avoid))
     }
 
+    /// Whether any backend is in service for new work.
+    pub fn has_alive(&self) -> bool {
+        let is_alive = |it: &Member| matches!(it.tier(), Some(Tier::Primary | Tier::Backup));
+        self.members.iter().any(is_alive)
+    }
+
     /// Goes through a tier's backends in the order of the pool's table.
     fn draw(
         &self,

@@ -45,12 +45,17 @@ async fn it_says_why_each_other_route_that_matches_loses() {
 
     let said = explain(&config, &["--json", "x.test/a/b/c"]).await.json();
 
-    let beats = json!([
-        {"index": 0, "host": "*", "path": "/a/b/c", "why": "its host is less specific"},
-        {"index": 1, "host": "*.test", "path": "/", "why": "its path is shorter"},
-    ]);
-    let route = json!({"index": 2, "host": "*.test", "path": "/a", "beats": beats});
-    assert_eq!(said["route"], route);
+    let (route, beats) = (&said["route"], &said["route"]["beats"]);
+    let found = [route, &beats[0], &beats[1], &beats[2]];
+    assert_eq!(
+        found.map(|it| json!(["index", "host", "path", "why"].map(|key| &it[key]))),
+        [
+            json!([2, "*.test", "/a", null]),
+            json!([0, "*", "/a/b/c", "its host is less specific"]),
+            json!([1, "*.test", "/", "its path is shorter"]),
+            json!([null, null, null, null]),
+        ]
+    );
 }
 
 #[tokio::test]

@@ -83,9 +83,20 @@ fn completed(text: &str, schema: &Value) -> String {
     let mut routes = config["routes"].take();
     let first = config["pools"].as_object().unwrap().keys().next().cloned();
     for route in routes.as_array_mut().unwrap() {
-        if route.get("redirect").or(route.get("redis")).is_none() {
+        let others = ["redirect", "redis", "respond", "split", "files", "routes"];
+        if others.iter().all(|key| route.get(key).is_none()) {
             supply(&mut route["pool"], json!(first));
-            let pool = route["pool"].as_str().unwrap();
+        }
+        let children = route
+            .get("routes")
+            .and_then(Value::as_array)
+            .cloned()
+            .unwrap_or_default();
+        for pool in children
+            .iter()
+            .chain([&*route])
+            .filter_map(|it| it["pool"].as_str())
+        {
             supply(&mut config["pools"][pool], json!({}));
         }
     }

@@ -22,17 +22,41 @@ routes:
   - {{host: a, pool: web, cache: {{}}, rate_limit: {{requests: 1}}}}
   - {{host: b, redirect: {{to: 'http://a'}}}}
   - {{host: c, redis: {{url: 'rediss://localhost', tls: {{}}}}}}
+  - {{host: d, pool: web, mirror: {{pool: web}}, cors: {{origins: 'http://a'}}, when: {{scheme: https}}}}
+  - {{host: e, files: {{root: /}}, auth: {{basic: {{file: {ca}}}}}, error_pages: {{500: {{}}}}}}
+  - {{host: f, respond: {{}}, auth: {{forward: {{pool: web}}}}}}
 "
     ))
 }
 
-/// `config` with this key set, in the first member of a list that has the key's section.
+/// The sections whose keys the user names, and the name that is used here.
+const NAMED: [(&str, &str); 5] = [
+    ("pools", "web"),
+    ("error_pages", "500"),
+    ("when.header", "a"),
+    ("when.cookie", "a"),
+    ("when.query", "a"),
+];
+
+/// `config` with this key set, in the first member of a list that has the most of the key's sections.
 fn with(config: &Value, path: &str, value: &Value) -> Value {
     let mut config = config.clone();
     let mut at = &mut config;
-    for name in path.replacen("pools.", "pools.web.", 1).split('.') {
+    let path = NAMED.iter().fold(path.to_owned(), |path, (section, name)| {
+        path.replacen(&format!("{section}."), &format!("{section}.{name}."), 1)
+    });
+    let names: Vec<_> = path.split('.').collect();
+    for (depth, name) in names.iter().enumerate() {
         if let Some(list) = at.as_array() {
-            let index = list.iter().position(|member| member.get(name).is_some());
+            let has = |member: &Value| {
+                (names[depth..].iter())
+                    .scan(member, |at, name| {
+                        *at = at.get(name)?;
+                        Some(())
+                    })
+                    .count()
+            };
+            let index = (0..list.len()).rev().max_by_key(|&index| has(&list[index]));
             at = &mut at[index.unwrap_or(0)];
         }
         at = &mut at[name];
@@ -42,7 +66,15 @@ fn with(config: &Value, path: &str, value: &Value) -> Value {
 }
 
 fn parse(config: &Value) -> Result<Config, String> {
-    Config::parse(&format!("{config:#}"), Path::new("test")).map_err(|error| error.to_string())
+    let parsed = Config::parse(&format!("{config:#}"), Path::new("test"));
+    // A warning holds a line's number.
+    let without_warnings = |config| Config {
+        warnings: Vec::new(),
+        ..config
+    };
+    parsed
+        .map(without_warnings)
+        .map_err(|error| error.to_string())
 }
 
 #[tokio::test]
@@ -105,9 +137,13 @@ async fn a_variable_may_stand_for_any_single_value() {
     let (validator, base) = (Validator::of(&schema), sections(&certificate));
 
     for (path, key) in keys_in(&schema) {
-        let (true, false) = (key["anyOf"].is_array(), path.starts_with("store.peers")) else {
+        // Only some builds take the first, and the second is never a single value.
+        let left_out = ["store.peers", "routes.when.not"]
+            .iter()
+            .any(|it| path.starts_with(it));
+        if !key["anyOf"].is_array() || left_out {
             continue;
-        };
+        }
         for written in ["${NAME}", "1${NAME:-0}"] {
             let config = with(&base, &path, &written.into());
             assert_eq!(validator.validate(&config), Ok(()), "{path}");
@@ -137,13 +173,13 @@ async fn the_schema_and_the_parser_agree_on_good_values_and_on_bad() {
         ("limits.body_size", "[512, 1.5 GB, 2mib]", "[0, big, 1 ton]"),
         (
             "listeners",
-            "[[{address: '[::1]:80'}]]",
-            "[[], [{}], [{address: 80}], ['0.0.0.0:80']]",
+            "[[{address: '[::1]:80'}], [{address: 80}], ['0.0.0.0:80', 81], 80]",
+            "[[], [{}], {address: 80}, [[80]], [eighty]]",
         ),
         (
             "listeners.address",
-            "['0.0.0.0:80']",
-            "['localhost:80', ':80']",
+            "['0.0.0.0:80', 'localhost:80', ':80', '*:80']",
+            "['example.com:80', 65536]",
         ),
         (
             "listeners.tls",
@@ -173,7 +209,30 @@ async fn the_schema_and_the_parser_agree_on_good_values_and_on_bad() {
             "[]",
             "[[], [{path: /}], [{pool: web, redirect: {to: 'http://a'}}]]",
         ),
-        ("routes.cache", "[{}]", "[true, null]"),
+        ("routes.cache", "[{}, false, 'off']", "[true, null]"),
+        ("x-anything", "[1, {a: [b]}]", "[]"),
+        (
+            "access_log",
+            "[false, a.log, {format: '${client.ip}'}]",
+            "[[a], {format: short}]",
+        ),
+        ("routes.host", "[z, [y, z]]", "[[], {a: b}]"),
+        ("routes.auth", "[false]", "[true, {}, {basic: {}}]"),
+        (
+            "routes.respond",
+            "[404, {body: ''}]",
+            "[99, {body: a, file: b}]",
+        ),
+        (
+            "routes.when",
+            "[{header: {a: 1, b: [c], d: {regex: e}}}, {not: [{not: {method: GET}}]}]",
+            "[{header: {a: {}}}, {not: a}, {path: /a, path_exact: /a}]",
+        ),
+        (
+            "routes.routes",
+            "[[{path: /a, routes: [{method: GET}]}]]",
+            "[[], [{paht: /a}], [{pool: web, respond: 200}]]",
+        ),
         ("routes.rate_limit", "[{requests: 1}]", "[{per: 1s}]"),
         (
             "routes.request_headers",

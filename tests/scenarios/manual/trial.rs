@@ -78,7 +78,7 @@ impl Trial {
 }
 
 fn find_paths<'a>(value: &'a Value, paths: &mut Vec<&'a str>) {
-    for name in ["cert", "key", "ca", "client_ca"] {
+    for name in ["cert", "key", "ca", "client_ca", "file", "5xx"] {
         paths.extend(value[name].as_str());
     }
     let members = value.as_object().into_iter().flat_map(|it| it.values());

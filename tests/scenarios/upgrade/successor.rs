@@ -91,13 +91,7 @@ async fn listeners_are_kept_added_and_removed() {
     let cirque = Cirque::start(on([1, 2])).await;
     let (removed, kept) = (cirque.listeners[0], cirque.listeners[1]);
 
-    assert!(
-        cirque
-            .try_reload(on([2, 3]))
-            .await
-            .text()
-            .contains("SIGUSR2")
-    );
+    cirque.rewrite(on([2, 3]));
     let _successor = cirque.replace().await;
 
     let line = cirque.stderr.line("listening on 127.0.2.3:").await;

@@ -77,6 +77,7 @@ mod tests {
         burst: NonZeroU32::new(3).unwrap(),
         header: None,
         shared: false,
+        scope: Vec::new(),
     };
 
     #[test]

@@ -9,13 +9,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use openssl::sha::Sha256;
 use tokio::time::Instant;
 
 use self::allowance::Window;
 use self::buckets::Buckets;
 use super::Filter;
-use crate::config::{HostPattern, RateLimit, Route};
+use crate::config::{RateLimit, Route};
+use crate::digest::digest;
 use crate::proxy::Failure;
 use crate::proxy::exchange::Exchange;
 use crate::store::Shared;
@@ -34,10 +34,7 @@ impl Filter for RateLimiting {
             && let Some(limit) = &route.rate_limit
         {
             let (limiter, ip) = (&exchange.proxy.limiter, exchange.client().ip);
-            exchange.retry_after = limiter
-                .admit(route, limit, &exchange.request, ip)
-                .await
-                .err();
+            exchange.retry_after = limiter.admit(limit, &exchange.request, ip).await.err();
         }
         exchange
             .retry_after
@@ -59,12 +56,11 @@ impl RateLimiter {
     /// Counts a request, or gives the time until one would be allowed.
     async fn admit(
         &self,
-        route: &Route,
         limit: &RateLimit,
         request: &Request,
         ip: IpAddr,
     ) -> Result<(), Duration> {
-        let (key, now) = (key(route, limit, request, ip), Instant::now());
+        let (key, now) = (key(limit, request, ip), Instant::now());
         self.buckets
             .with(key, now, |bucket| bucket.take(limit, now))?;
         let Some(store) = self.store.remote().filter(|_| limit.shared) else {
@@ -89,41 +85,30 @@ impl RateLimiter {
 }
 
 /// The same on every replica and after a reload. A header may hold a credential, hence SHA-256.
-fn key(route: &Route, limit: &RateLimit, request: &Request, ip: IpAddr) -> u128 {
-    let mut hasher = Sha256::new();
-    let mut part = |bytes: &[u8]| {
-        hasher.update(&(bytes.len() as u64).to_le_bytes());
-        hasher.update(bytes);
-    };
-    let host = match &route.host {
-        HostPattern::Any => ["", ""],
-        HostPattern::Exact(host) => [host, ""],
-        HostPattern::Wildcard(suffix) => ["", suffix],
-    };
-    host.iter().for_each(|text| part(text.as_bytes()));
-    route.path.iter().for_each(|segment| part(segment));
-    for number in [
+fn key(limit: &RateLimit, request: &Request, ip: IpAddr) -> u128 {
+    let numbers = [
         limit.requests.get().into(),
         limit.burst.get().into(),
         limit.per.as_millis(),
-    ] {
-        part(&number.to_le_bytes());
-    }
-    match (
-        limit
-            .header
-            .as_ref()
-            .and_then(|name| request.fields.named(name)),
-        ip,
-    ) {
-        (Some(value), _) if !value.is_empty() => [b"header", value].into_iter().for_each(part),
-        (_, IpAddr::V4(ip)) => part(&ip.octets()),
+    ];
+    let numbers = numbers.map(u128::to_le_bytes);
+    let header = limit
+        .header
+        .as_ref()
+        .and_then(|name| request.fields.named(name));
+    let client: &[&[u8]] = match (header, ip) {
+        (Some(value), _) if !value.is_empty() => &[b"header", value],
+        (_, IpAddr::V4(ip)) => &[&ip.octets()],
         // One subscriber has a whole /64.
-        (_, IpAddr::V6(ip)) => part(&ip.octets()[..8]),
-    }
-    hasher
-        .finish()
+        (_, IpAddr::V6(ip)) => &[&ip.octets()[..8]],
+    };
+    let parts = limit
+        .scope
+        .iter()
+        .map(Vec::as_slice)
+        .chain(numbers.iter().map(|it| &it[..]));
+    let first_half = digest(parts.chain(client.iter().copied()))
         .into_iter()
-        .take(16)
-        .fold(0, |key, byte| key << 8 | u128::from(byte))
+        .take(16);
+    first_half.fold(0, |key, byte| key << 8 | u128::from(byte))
 }

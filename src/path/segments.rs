@@ -1,4 +1,4 @@
-//! The one normal form of a path, shared by the config and the router so that they cannot differ.
+//! A path, segment by segment.
 
 use std::borrow::Cow;
 
@@ -9,15 +9,18 @@ use percent_encoding::percent_decode;
 ///
 /// Takes linear time, and allocates only for a segment with an escape or a path with a `..`.
 pub fn path_segments(path: &[u8]) -> impl Iterator<Item = Cow<'_, [u8]>> {
+    resolved_steps(path).map(|segment| percent_decode(segment).into())
+}
+
+/// The same, still encoded.
+pub(super) fn resolved_steps(path: &[u8]) -> impl Iterator<Item = &[u8]> {
     let climbs = memchr::memchr2(b'.', b'%', path).is_some() && steps(path).any(is_parent);
     let (direct, resolved) = if climbs {
         (&[][..], resolve(path))
     } else {
         (path, Vec::new())
     };
-    steps(direct)
-        .chain(resolved)
-        .map(|segment| percent_decode(segment).into())
+    steps(direct).chain(resolved)
 }
 
 /// The segments that lead somewhere, still encoded.
@@ -36,6 +39,14 @@ fn resolve(path: &[u8]) -> Vec<&[u8]> {
         }
     }
     kept
+}
+
+pub fn has_dot_segments(path: &[u8]) -> bool {
+    path.split(|&byte| byte == b'/').any(is_dots)
+}
+
+pub(super) fn is_dots(segment: &[u8]) -> bool {
+    decodes_to(segment, b".") || is_parent(segment)
 }
 
 fn is_parent(segment: &[u8]) -> bool {

@@ -3,19 +3,20 @@
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 
-use super::headers::header_value;
-use super::store::{DEFAULT_PREFIX, Url, client_tls};
+use crate::config::convert::store::{DEFAULT_PREFIX, Url, client_tls};
 use crate::config::error::{Result, ensure};
 use crate::config::scope::Scope;
-use crate::config::value::{self, duration, token};
+use crate::config::value::{self, duration, media_type};
 use crate::config::yaml::At;
 use crate::config::{Action, Caches, Keyspace, Store, file};
+use crate::path::PathPattern;
 
 /// No Redis string is longer.
 const MAX_OBJECT: u64 = 512 << 20;
 
 pub fn action(
     At { value, spot }: At<file::Keyspace>,
+    base: &PathPattern,
     store: &Store,
     caches: &Caches,
     scope: &Scope,
@@ -41,8 +42,8 @@ pub fn action(
         cached: caches.kv.enabled,
         ttl: scope.or(&ttl, "5s", duration)?,
         capacity: scope.or(&capacity, "15000", value::capacity)?,
-        size: usize::try_from(scope.or(&size, "64MiB", value::size)?).unwrap_or(usize::MAX),
-        max_object: scope.or(&max_object, "1MiB", object_size)?,
+        size: usize::try_from(scope.or(&size, "64MiB", |it| scope.size(it))?).unwrap_or(usize::MAX),
+        max_object: scope.or(&max_object, "1MiB", |it| object_size(scope.size(it)?))?,
         concurrency: scope.or(&concurrency, "256", lookups)?,
         timeout: scope.or(&timeout, "1s", duration)?,
     };
@@ -51,6 +52,7 @@ pub fn action(
     }
     Ok(Action::Redis {
         keyspace: Arc::new(keyspace),
+        base: base.clone(),
         content_type: scope.or(&content_type, "application/octet-stream", media_type)?,
     })
 }
@@ -59,19 +61,7 @@ fn lookups(text: &str) -> Result<NonZeroUsize> {
     value::number::<u32>(1..=1_000_000)(text).and_then(|_| value::capacity(text))
 }
 
-fn object_size(text: &str) -> Result<usize> {
-    let bytes = value::size(text)?;
+fn object_size(bytes: u64) -> Result<usize> {
     ensure(bytes <= MAX_OBJECT, "a Redis value is at most 512MiB")?;
     Ok(bytes as usize)
-}
-
-fn media_type(text: &str) -> Result<String> {
-    let essence = text.split(';').next().unwrap_or_default().trim();
-    let (kind, subtype) = essence.split_once('/').unwrap_or_default();
-    let is_token = |part: &str| !part.is_empty() && token(part).is_ok();
-    ensure(
-        is_token(kind) && is_token(subtype),
-        "expected a media type, like `application/json`",
-    )?;
-    header_value(text)
 }

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use crate::config::path_segments;
+use super::segments::{has_dot_segments, is_dots};
 
 /// `path` without its first `count` segments, counted as the router counts them. The rest keeps
 /// its spelling, but dot segments are resolved, so that it cannot climb out of the route.
@@ -25,20 +25,23 @@ pub fn strip_segments(path: &[u8], count: usize) -> Vec<u8> {
         .filter(|segment| !segment.is_empty())
         .take(count)
         .for_each(drop);
-    // A second slash in front would make the next segment look like a host.
+    // A second slash in front would make the next segment look like a host, and so would a `\`.
     let rest: Vec<_> = rest.skip_while(|segment| segment.is_empty()).collect();
-    [&b"/"[..], &rest.join(&b'/')].concat()
+    let rest = rest.join(&b'/');
+    match rest.strip_prefix(b"\\") {
+        Some(after) => [b"/%5C", after].concat(),
+        None => [b"/", &*rest].concat(),
+    }
 }
 
 /// What follows the first `count` segments and one slash, letter for letter unless there are dot
 /// segments to resolve.
 pub fn below_segments(path: &[u8], count: usize) -> Cow<'_, [u8]> {
-    let segments = || path.split(|&b| b == b'/');
-    if segments().any(is_dots) {
+    if has_dot_segments(path) {
         return strip_segments(path, count).split_off(1).into();
     }
     let (mut start, mut left) = (1, count);
-    for segment in segments().skip(1) {
+    for segment in path.split(|&b| b == b'/').skip(1) {
         if left == 0 {
             break;
         }
@@ -46,10 +49,6 @@ pub fn below_segments(path: &[u8], count: usize) -> Cow<'_, [u8]> {
         left -= usize::from(!segment.is_empty());
     }
     path.get(start..).unwrap_or_default().into()
-}
-
-fn is_dots(segment: &[u8]) -> bool {
-    matches!(segment, [b'.' | b'%', ..]) && path_segments(segment).next().is_none()
 }
 
 #[cfg(test)]
@@ -76,6 +75,7 @@ mod tests {
             ("/api/v1/", "/"),
             ("/api/v1/a%20b/c%2Fd/", "/a%20b/c%2Fd/"),
             ("/api/v1/a//b", "/a//b"),
+            ("/api/v1/\\x/a\\b", "/%5Cx/a\\b"),
             ("//%61pi/./v1//evil.example", "/evil.example"),
             ("/api/v1/%2e%2e/../api/v1/x", "/x"),
             ("/x/../api/v1/a/b/..", "/a/"),

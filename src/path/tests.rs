@@ -2,7 +2,8 @@ use std::borrow::Cow;
 
 use proptest::prelude::*;
 
-use super::{path_segments, seeded};
+use super::*;
+use crate::fuzz::seeded;
 
 #[test]
 fn paths_are_normalised() {

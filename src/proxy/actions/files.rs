@@ -1,0 +1,212 @@
+//! Answers with a static file.
+
+use std::io::{self, ErrorKind};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use http::{Method, StatusCode, Version};
+use log::debug;
+
+use crate::config::{Action, Files, Route};
+use crate::files::{Content, File, FileBody, Found, is_hidden, relative_path};
+use crate::http_cache::{fails_precondition, select_range};
+use crate::path::{normalise, resolve, split_query};
+use crate::proxy::Failure;
+use crate::proxy::body::{Body, Message};
+use crate::proxy::exchange::Exchange;
+use crate::upstream::client::RequestHead;
+use crate::wire::{Coding, FieldSink, Fields, Known, Reply, Response};
+
+pub enum Choice {
+    /// With its path below the root.
+    File(Arc<File>, PathBuf),
+    /// A directory with an index was asked for without its slash, so its relative links would break.
+    AddSlash,
+}
+
+/// `None` if the route's action is to answer.
+pub async fn answer(
+    exchange: &Exchange,
+    route: &Route,
+    files: &Files,
+) -> Result<Option<Message>, Failure> {
+    let request = &exchange.request;
+    let reply = match choose(exchange, route, files).await? {
+        None => return Ok(None),
+        Some(Choice::File(file, name)) => {
+            let variant = precompressed(exchange, files, &name).await;
+            return serve(exchange, files, &file, variant).map(Some);
+        }
+        Some(Choice::AddSlash) => {
+            let (path, query) = split_query(request.target());
+            let escaped = resolve(path)
+                .split(|&b| b == b'\\')
+                .collect::<Vec<_>>()
+                .join(&b"%5C"[..]);
+            Reply::redirect(
+                StatusCode::MOVED_PERMANENTLY,
+                &[&escaped, &b"/"[..], query].concat(),
+            )
+        }
+    };
+    Message::reply(reply, &request.method).map(Some)
+}
+
+pub async fn choose(
+    exchange: &Exchange,
+    route: &Route,
+    files: &Files,
+) -> Result<Option<Choice>, Failure> {
+    let (request, has_pool) = (&exchange.request, route.action != Action::NotFound);
+    if !matches!(request.method, Method::GET | Method::HEAD) {
+        return if has_pool {
+            Ok(None)
+        } else {
+            Err(Failure::FileReadOnly)
+        };
+    }
+    // A WebSocket often has the same path as the page that opens it.
+    if has_pool && exchange.upgrade.is_some() {
+        return Ok(None);
+    }
+    let target = exchange.target();
+    let (path, _) = split_query(&target);
+    let fallback = || first_of(exchange, files, files.fallback.iter().cloned());
+    let Some(name) = relative_path(path) else {
+        return if is_hidden(path) {
+            Ok(None)
+        } else {
+            fallback().await
+        };
+    };
+    let found = match path.ends_with(b"/") {
+        true => Found::Directory,
+        false => find(exchange, files, &name).await?,
+    };
+    let index = match found {
+        Found::File(file) => return Ok(Some(Choice::File(file, name))),
+        Found::Directory => {
+            first_of(exchange, files, files.index.iter().map(|it| name.join(it))).await?
+        }
+        Found::Nothing => None,
+    };
+    match index {
+        Some(Choice::File(file, index)) => choose_index(exchange, &name, file, index).map(Some),
+        _ => fallback().await,
+    }
+}
+
+fn choose_index(
+    exchange: &Exchange,
+    directory: &Path,
+    file: Arc<File>,
+    index: PathBuf,
+) -> Result<Choice, Failure> {
+    let asked_for = normalise(exchange.request.path());
+    if asked_for.ends_with(b"/") {
+        let name = index.file_name().unwrap_or_default();
+        exchange.check_other_path(&[&asked_for, name.as_bytes()].concat())?;
+        return Ok(Choice::File(file, index));
+    }
+    // The directory may be a rewrite's choice, which no slash of the client's would change.
+    let is_named =
+        |last| relative_path(exchange.request.path()).is_some_and(|it| it.ends_with(last));
+    Ok(match directory.file_name().is_none_or(is_named) {
+        true => Choice::AddSlash,
+        false => Choice::File(file, index),
+    })
+}
+
+async fn first_of(
+    exchange: &Exchange,
+    files: &Files,
+    names: impl Iterator<Item = PathBuf>,
+) -> Result<Option<Choice>, Failure> {
+    for name in names {
+        if let Found::File(file) = find(exchange, files, &name).await? {
+            return Ok(Some(Choice::File(file, name)));
+        }
+    }
+    Ok(None)
+}
+
+async fn find(exchange: &Exchange, files: &Files, name: &Path) -> Result<Found, Failure> {
+    let settings = exchange.snapshot.config.caches.file;
+    let found = exchange
+        .proxy
+        .files
+        .find(&files.root, name, settings, exchange.outcome.began)
+        .await;
+    found.map_err(|error| {
+        debug!("cannot read {name:?} in {:?}: {error}", files.root);
+        failure_of(&error)
+    })
+}
+
+fn failure_of(error: &io::Error) -> Failure {
+    match (error.kind(), error.raw_os_error()) {
+        (ErrorKind::PermissionDenied, _) => Failure::FileForbidden,
+        (_, Some(nix::libc::EMFILE | nix::libc::ENFILE | nix::libc::ENOMEM)) => Failure::Exhausted,
+        _ => Failure::FileUnreadable,
+    }
+}
+
+/// The best one that the client accepts. One that cannot be read is as good as none.
+async fn precompressed(
+    exchange: &Exchange,
+    files: &Files,
+    name: &Path,
+) -> Option<(Arc<File>, Coding)> {
+    if !files.precompressed || !exchange.request.fields.has(Known::AcceptEncoding) {
+        return None;
+    }
+    for coding in Coding::accepted_by(&exchange.request) {
+        let name = name.with_added_extension(coding.extension());
+        if let Ok(Found::File(file)) = find(exchange, files, &name).await {
+            return Some((file, coding));
+        }
+    }
+    None
+}
+
+fn serve(
+    exchange: &Exchange,
+    files: &Files,
+    original: &File,
+    variant: Option<(Arc<File>, Coding)>,
+) -> Result<Message, Failure> {
+    let (request, mut fields) = (&exchange.request, Fields::with_room());
+    let file = variant.as_ref().map_or(original, |(file, _)| file);
+    fields.date();
+    fields.content_length(file.length());
+    for (name, value) in [
+        ("Content-Type", Some(&*original.media_type)),
+        (
+            "Content-Encoding",
+            variant.as_ref().map(|(_, coding)| coding.name()),
+        ),
+        ("ETag", Some(&file.etag)),
+        ("Last-Modified", file.last_modified.as_deref()),
+        ("Accept-Ranges", Some("bytes")),
+        ("Vary", files.precompressed.then_some("Accept-Encoding")),
+        ("Cache-Control", files.cache_control.as_deref()),
+    ] {
+        value.inspect(|value| fields.field(name.as_bytes(), value.as_bytes()));
+    }
+    let whole = Response::new(StatusCode::OK, Version::HTTP_11, fields, &Method::GET);
+    let whole = Arc::new(whole.map_err(|_| Failure::FileUnreadable)?);
+    if fails_precondition(request, &whole) {
+        let status = StatusCode::PRECONDITION_FAILED;
+        return Message::reply(Reply::text(status, status), &request.method);
+    }
+    let (head, range) = select_range(request, &whole).map_err(|_| Failure::FileUnreadable)?;
+    let body = match &file.content {
+        _ if range.is_empty() => Body::EMPTY,
+        Content::Memory(bytes) => Body::Bytes(bytes.slice(range)),
+        Content::Disk(file) => {
+            Body::File(FileBody::new(Arc::clone(file), range.start as u64..range.end as u64).into())
+        }
+    };
+    Ok(Message::new(head, body))
+}

@@ -1,0 +1,37 @@
+//! A route's `error_pages`.
+
+use super::Exchange;
+use crate::config::{Action, PageBody, Route};
+use crate::proxy::actions::respond::page;
+use crate::proxy::body::Message;
+use crate::wire::{FieldSink, Response};
+
+impl Exchange {
+    /// What the client gets in place of this error, if the route has a page for it. The error's
+    /// other fields stay, since `WWW-Authenticate`, `Retry-After` and `Allow` still hold.
+    #[cold]
+    pub fn error_page(&mut self, error: &Response) -> Option<Message> {
+        let status = error.status.as_u16();
+        self.outcome.status = Some(status);
+        let route = self.route().filter(|route| self.may_replace_error(route))?;
+        let (_, settings) =
+            (route.error_pages.iter()).find(|(range, _)| range.contains(&status))?;
+        let mut reply = page(self, route, settings, error.status);
+        let own = reply.fields.clone();
+        let is_own = |name: &[u8]| own.iter().any(|it| it.name.eq_ignore_ascii_case(name));
+        let kept =
+            (error.fields.end_to_end()).filter(|it| !it.describes_body() && !is_own(it.name));
+        kept.for_each(|field| reply.fields.copy(field));
+        if matches!(settings.body, Some(PageBody::Template(_))) {
+            reply.fields.forbid_storing();
+        }
+        Message::reply(reply, &self.request.method).ok()
+    }
+
+    fn may_replace_error(&self, route: &Route) -> bool {
+        let has_no_body = matches!(&route.action, Action::Respond(page) if page.body.is_none());
+        let is_intercepted = route.intercept_errors && self.is_from_backend();
+        // A gRPC client might read a page as a message.
+        (self.outcome.failure.is_some() || has_no_body || is_intercepted) && !self.request.is_grpc()
+    }
+}

@@ -1,0 +1,147 @@
+//! `allow` and `deny`, and the spellings of a path that might get past a guard.
+
+use super::*;
+use crate::harness::redis::Redis;
+
+#[apply(in_every_way)]
+async fn the_closest_network_decides(way: Way) {
+    let origin = Origin::start("a");
+    let config = (way.config([&origin]).top("trusted_proxies: [127.0.0.1]"))
+        .route("{path: /office, pool: web, allow: [10.0.0.0/8, 'fd00::/8'], deny: 10.9.0.0/16}")
+        .route("{path: /open, pool: web, deny: [192.0.2.0/24], routes: [{path: /open/less, deny: 203.0.113.1}, {path: /open/more, deny: none}]}")
+        .route("{path: /one, pool: web, allow: 10.0.0.1, deny: all, routes: [{path: /one/public, allow: all}]}");
+    let (_cirque, client) = way.start(config).await;
+
+    for (target, from, status) in [
+        ("/office", "10.1.2.3", 200),
+        ("/office", "::ffff:10.1.2.3", 200),
+        ("/office", "fd00::1", 200),
+        ("/office", "10.9.2.3", 403),
+        ("/office", "10.1.2.3, 192.0.2.1", 403),
+        ("/open", "192.0.2.1", 403),
+        ("/open", "198.51.100.1", 200),
+        ("/open", "unknown", 403),
+        ("/open/less", "192.0.2.1", 403),
+        ("/open/less", "203.0.113.1", 403),
+        ("/open/more", "192.0.2.1", 200),
+        ("/one", "10.0.0.1", 200),
+        ("/one", "10.0.0.2", 403),
+        ("/one/public", "10.0.0.2", 200),
+    ] {
+        let reply = client.get(target).header("x-forwarded-for", from).await;
+        assert_eq!(reply.status, status, "{target} from {from}");
+    }
+}
+
+#[apply(on_both_lanes)]
+async fn a_client_cannot_claim_an_address_or_borrow_its_proxys(lane: Lane) {
+    let origin = Origin::start("a");
+    let config = (Config::of(lane, [&origin]).top("trusted_proxies: [127.0.0.1]"))
+        .top("listeners: [{address: '127.0.0.1:0', proxy_protocol: true}]")
+        .route("{pool: web, allow: [127.0.0.0/8, 10.0.0.0/8]}");
+    let cirque = Cirque::start(config).await;
+    let request = "GET / HTTP/1.1\r\nHost: a\r\nX-Forwarded-For: 10.0.0.1\r\n\r\n";
+
+    for (header, status) in [
+        ("TCP4 10.0.0.1 127.0.0.1 1 2", 200),
+        ("TCP4 192.0.2.1 127.0.0.1 1 2", 403),
+        ("UNKNOWN", 403),
+    ] {
+        let mut wire = cirque.send(format!("PROXY {header}\r\n{request}")).await;
+        assert_eq!(wire.reply().await.status, status, "{header}");
+    }
+}
+
+#[apply(in_every_way)]
+async fn a_guard_is_not_passed_by_another_spelling(way: Way) {
+    let origin = Origin::start("a");
+    let config = (way.config([&origin]).route("{pool: web}"))
+        .route("{path: /admin, pool: web, allow: 10.0.0.0/8, priority: 1}")
+        .route("{path_regex: '(?i)^/private/.*$', pool: web, allow: 10.0.0.0/8}")
+        .route("{path_regex: '(?i)^/admin(.*)', rewrite: '/admin${match.1}', pool: web}")
+        .route("{path_exact: /metrics, respond: 404}");
+    let (_cirque, client) = way.start(config).await;
+
+    let spellings = "/admin //admin /x/../admin /x/%2e%2e/admin/ /%61dmin /./admin /admin%2Fx /%2Fadmin \
+        /x/..%2Fadmin /x%2F..%2Fadmin /x/..;/admin /admin;a/x /admin%5Cx /x\\..\\admin /ADMIN/x \
+        /PRIVATE/x /private/%0A /private/%FF /private%2Fx /metrics/ /metrics;a /Metrics";
+    for target in spellings.split(' ') {
+        let status = client.get(target).await.status;
+        assert!(matches!(status, 400 | 403), "{target}: {status}");
+    }
+    assert!(origin.requests().is_empty());
+
+    for (sent, forwarded) in [
+        ("/admin/../x?a", "/x?a"),
+        ("//x/admin", "/x/admin"),
+        ("/p/a%2Fb;c//d", "/p/a%2Fb;c//d"),
+    ] {
+        assert_eq!(client.get(sent).await.status, 200);
+        assert_eq!(origin.last_request().target, forwarded);
+    }
+}
+
+#[apply(in_every_way)]
+async fn a_guard_comes_before_the_cache(way: Way) {
+    let origin = answering(
+        "a",
+        200,
+        &[("cache-control", "public, max-age=600")],
+        "secret",
+    );
+    let config = way.config([&origin]).top("trusted_proxies: [127.0.0.1]");
+    let (_cirque, client) = way
+        .start(config.route("{pool: web, cache: {}, allow: 10.0.0.1}"))
+        .await;
+    let from = |address| client.get("/").header("x-forwarded-for", address);
+
+    let statuses = [
+        from("10.0.0.1").await,
+        from("10.0.0.2").await,
+        from("10.0.0.1").await,
+    ];
+
+    assert_eq!(statuses.map(|it| it.status), [200, 403, 200]);
+    assert_eq!(origin.requests().len(), 1);
+}
+
+#[apply(in_every_way)]
+async fn a_guarded_key_or_index_is_not_served_under_another_name(way: Way) {
+    let redis = Redis::start().await;
+    redis.run::<()>("MSET private/x secret team/x ours").await;
+    let keys = format!(
+        "{{path: /kv, redis: {{url: '{}'}}, routes: [{{path: /kv/private, deny: all}}, {{path: /kv/team, allow: 127.0.0.1}}]}}",
+        redis.url()
+    );
+    let files = "{files: site, routes: [{path_exact: /secret/index.html, deny: all}]}";
+    let launch = Launch::run(way.config_without_pools().route(keys).route(files));
+    let (_cirque, client) = way
+        .launch(launch.file("site/secret/index.html", "secret"))
+        .await;
+
+    for target in ["/kv/private%2Fx", "/kv?key=private/x", "/secret/"] {
+        assert_eq!(client.get(target).await.status, 400, "{target}");
+    }
+    assert_eq!(client.get("/kv/team/x").await.text(), "ours");
+}
+
+#[apply(in_every_way)]
+async fn a_route_that_names_a_redirecting_listener_serves_no_guarded_path_under_it(way: Way) {
+    let origin = Origin::start("a");
+    let config = (way.config([&origin]))
+        .top(
+            "listeners: [{name: http, address: '127.0.0.1:0', h2c: true, redirect_to_https: true}]",
+        )
+        .route("{listener: http, path: /open, pool: web, allow: all}")
+        .route("{pool: web, deny: all, routes: [{path: /open/admin}]}");
+    let (_cirque, client) = way.start(config).await;
+
+    for (target, status) in [
+        ("/open/", 200),
+        ("/open/admin", 308),
+        ("/open/ADMIN", 400),
+        ("/open/admin;a", 400),
+    ] {
+        assert_eq!(client.get(target).await.status, status, "{target}");
+    }
+}
