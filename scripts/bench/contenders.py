@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 from . import machine, store
 from .origin import MORE_HOSTS
-from .scenarios import NUMBER, WIDTH, numbered
+from .scenarios import NUMBER, REGEXES, ROUTES, WIDTH, numbered
 from .servers import Program
 
 ACCESS_LOG = "access.log"
@@ -62,13 +62,21 @@ def contenders(cirque_path: str) -> dict[str, Contender]:
         return Contender("Cirque", program, {**defaults, **settings}, variant)
 
     backends = (f"- {host}:@backend_a" for host in MORE_HOSTS)
-    routes = (numbered(f"- {{path: /shop/{NUMBER}, pool: origin}}", n) for n in range(1, WIDTH))
+    prefixes = [numbered(f"- {{path: /shop/{NUMBER}, pool: origin}}", n) for n in range(1, ROUTES)]
+    # A regex wins over a prefix, so every request is tried against all of these.
+    patterns = (rf"^/shop/(\d+)/offer{n}$" if n % 2 else rf"[.]type{n}$" for n in range(REGEXES))
+    regexes = [f"- {{path_regex: '{each}', pool: origin}}" for each in patterns]
     return {
         "cirque": cirque(),
         "cirque-general": cirque("`express: false`", express="false"),
         "cirque-log": cirque("logging", access_log=ACCESS_LOG),
         "cirque-wide": cirque(
-            "wide", more_backends="\n      ".join(backends), cirque_routes="\n  ".join(routes)
+            "wide",
+            more_backends="\n      ".join(backends),
+            cirque_routes="\n  ".join(prefixes[: WIDTH - 1]),
+        ),
+        "cirque-routes": cirque(
+            "many routes", cirque_routes="\n  ".join(prefixes[:-REGEXES] + regexes)
         ),
         "cirque-uncached": cirque("no local copies", cirque_top="caches: {kv: {enabled: false}}"),
         "nginx": Contender("nginx", Program("nginx", ["-c"], "nginx.conf")),

@@ -10,6 +10,11 @@ STREAMS = 8
 SESSIONS = 10_000
 # The number of backends, and of routes, in the wide config.
 WIDTH = 1000
+# The size of the config with many routes, and how many of them are regexes.
+ROUTES = 10_000
+REGEXES = 100
+# The file that is served, which is as long as a reply of the origin.
+PAGE = "page.html"
 # In a path or a header, it stands for each number below `distinct_requests` in turn.
 NUMBER = "NNNNN"
 
@@ -84,6 +89,7 @@ class Scenario:
     # Each body is one framed message, and the origin speaks HTTP/2.
     grpc: bool = False
     needs_store: bool = False
+    needs_files: bool = False
     check: Literal["forwards", "calls", "sticks", "spares origin", "logs"] = "forwards"
     directives: Directives = field(default_factory=Directives)
 
@@ -150,6 +156,13 @@ _GRPC = replace(
     # With `http-reuse always`, all clients share a connection to a backend, as they do in Cirque.
     haproxy_server="proto h2",
 )
+# nginx's cheapest settings for a small file. They trust an open file for a minute, while Cirque
+# checks on each request that the file is unchanged.
+_FILES = Directives(
+    cirque_routes="- {path: /static, files: '@files'}",
+    nginx_http="open_file_cache max=1000; types { text/html html; }",
+    nginx_location="location /static/ { root @files; }",
+)
 _KEYS = Directives(cirque_routes="- {path: /kv, redis: {url: 'redis://127.0.0.1:@store_port'}}")
 
 _H2_GET = Scenario(
@@ -207,6 +220,22 @@ SCENARIOS = {
         seconds=1,
         path=f"/shop/{NUMBER}/item",
         distinct_requests=WIDTH,
+    ),
+    "routes": Scenario(
+        f"{ROUTES:,} routes, {REGEXES} of them regexes",
+        subject="cirque-routes",
+        rivals=["cirque"],
+        seconds=1,
+        path=f"/shop/{NUMBER}/item",
+        distinct_requests=ROUTES - REGEXES,
+    ),
+    "file": Scenario(
+        "Static file, 1 KiB",
+        rivals=["nginx"],
+        path=f"/static/{PAGE}",
+        needs_files=True,
+        check="spares origin",
+        directives=_FILES,
     ),
     "keys": Scenario(
         "Redis key route, 1 KiB",

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from . import client, machine, store, tls
 from .contenders import Contender
@@ -12,7 +13,7 @@ from .errors import BenchError
 from .load import h2load, handshakes, redis_benchmark, wrk
 from .load.burst import Burst, Load
 from .origin import Origin, start_origin
-from .scenarios import HOST, Scenario
+from .scenarios import HOST, PAGE, Scenario
 from .servers import Server, serve
 
 _SOURCES = {"wrk": wrk.run, "h2load": h2load.run, "handshakes": handshakes.run}
@@ -26,6 +27,7 @@ class Stage:
     origin: Origin
     store_port: int | None
     certificate: Path | None
+    files: Path | None
     contender_count: int
 
 
@@ -82,6 +84,7 @@ def start_proxies(chosen: Sequence[Contender], scenario: Scenario) -> Iterator[l
             running.enter_context(start_origin(scenario, any(each.is_wide for each in chosen))),
             running.enter_context(store.start_store()) if scenario.needs_store else None,
             running.enter_context(tls.certificate()) if scenario.secure else None,
+            running.enter_context(_files(scenario)) if scenario.needs_files else None,
             len(chosen),
         )
         baseline_stage = stage
@@ -95,6 +98,17 @@ def start_proxies(chosen: Sequence[Contender], scenario: Scenario) -> Iterator[l
 
 
 @contextmanager
+def _files(scenario: Scenario) -> Iterator[Path]:
+    with TemporaryDirectory(prefix="cirque-bench-") as directory:
+        page = Path(directory, "static", PAGE)
+        page.parent.mkdir()
+        page.write_bytes(b"x" * scenario.reply_bytes)
+        # Started by root, nginx runs its worker as another user.
+        Path(directory).chmod(0o755)
+        yield Path(directory)
+
+
+@contextmanager
 def _start_proxy(contender: Contender, stage: Stage) -> Iterator[Proxy]:
     port, admin_port = machine.free_port(), machine.free_port()
     values = {
@@ -102,6 +116,7 @@ def _start_proxy(contender: Contender, stage: Stage) -> Iterator[Proxy]:
         "admin_port": admin_port,
         "store_port": stage.store_port,
         "certificate": stage.certificate,
+        "files": stage.files,
         "scheme": stage.scenario.scheme,
         **stage.origin.ports,
         **asdict(stage.scenario.directives),
