@@ -157,7 +157,7 @@ _GRPC = replace(
     haproxy_server="proto h2",
 )
 # nginx's cheapest settings for a small file. They trust an open file for a minute, while Cirque
-# checks on each request that the file is unchanged.
+# checks in each millisecond that the file is unchanged.
 _FILES = Directives(
     cirque_routes="- {path: /static, files: '@files'}",
     nginx_http="open_file_cache max=1000; types { text/html html; }",

@@ -60,6 +60,12 @@ impl Matcher {
         }
     }
 
+    /// Whether it would not lose to `other` if they had the same host and conditions.
+    pub fn is_as_specific_in_path_as(&self, other: &Self) -> bool {
+        let of_path = |it: Precedence| (it.priority, it.kind, it.length);
+        of_path(self.precedence()) <= of_path(other.precedence())
+    }
+
     /// The names under `listener`, if it has that key.
     pub fn listeners(&self) -> Option<&[String]> {
         self.conditions

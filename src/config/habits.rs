@@ -91,8 +91,11 @@ pub fn variable_in(value: &str) -> Option<Problem> {
         of_a_proxy(text).or_else(|| of_the_environment(text).filter(|_| begins_word))
     });
     let Some((written, ours)) = found else {
-        let is_unfilled =
-            (value.contains("{{") && value.contains("}}")) || value.contains("{http.");
+        // One word in lower case could be a password, and so is not quoted.
+        let is_name = |it: &str| it.len() > 2 && it.bytes().all(|b| b.is_ascii_lowercase());
+        let is_unfilled = (value.contains("{{") && value.contains("}}"))
+            || value.contains("{http.")
+            || value.strip_prefix('$').is_some_and(is_name);
         let problem = Problem::new("this is plain text here, and its placeholder is not filled in");
         return is_unfilled.then(|| problem.help(BOTH_KINDS));
     };
@@ -143,8 +146,8 @@ fn of_the_environment(text: &str) -> Option<(&str, String)> {
         let name = word(text.strip_prefix(open)?);
         // Only what reads as words is quoted. A password may well begin with `$`.
         let is_word = |part: &str| {
-            let letters = part.trim_end_matches(|c: char| c.is_ascii_digit());
-            (1..=12).contains(&letters.len()) && letters.chars().all(|c| c.is_ascii_alphabetic())
+            let letters = part.split(|c: char| c.is_ascii_digit());
+            (1..=2).contains(&letters.filter(|run| !run.is_empty()).count())
         };
         let is_capitals = name.len() > 2 && name.chars().all(|c| c.is_ascii_uppercase());
         let is_usual = name.split('_').all(is_word) && (name.contains('_') || is_capitals);

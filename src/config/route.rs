@@ -70,7 +70,15 @@ impl Route {
 
     pub fn guards_more_than(&self, other: &Self) -> bool {
         let has_own_access = self.access.is_stricter_than(&other.access);
-        self.refuses() || has_own_access || (self.auth.is_some() && self.auth != other.auth)
+        let has_own_auth = self.auth.is_some() && self.auth != other.auth;
+        (self.refuses() && !self.is_not_found_page()) || has_own_access || has_own_auth
+    }
+
+    /// Whether it only gives a page to the 404 that a request would get with no route.
+    fn is_not_found_page(&self) -> bool {
+        matches!(&self.action, Action::Respond(page) if page.status == Some(StatusCode::NOT_FOUND))
+            && self.matcher.path.is_root()
+            && self.matcher.conditions.is_empty()
     }
 
     pub fn is_guarded(&self) -> bool {
@@ -218,14 +226,7 @@ impl HeaderEdits {
     }
 
     pub fn removes(&self, name: &[u8]) -> bool {
-        let is_listed = |name: &[u8]| (self.remove.iter()).any(|it| matches(it.as_bytes(), name));
-        // CGI and its heirs read `_` as `-`.
-        let dashed = || {
-            name.iter()
-                .map(|&b| if b == b'_' { b'-' } else { b })
-                .collect::<Vec<_>>()
-        };
-        is_listed(name) || (name.contains(&b'_') && is_listed(&dashed()))
+        self.remove.iter().any(|it| matches(it.as_bytes(), name))
     }
 }
 

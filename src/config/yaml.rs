@@ -6,7 +6,8 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer};
 use serde_saphyr::budget::BudgetBreach;
 use serde_saphyr::{
-    Budget, Error, Location, MessageFormatter, Options, Spanned, UserMessageFormatter,
+    Budget, Error, Location, MessageFormatter, NonFiniteFloatPolicy, Options, Spanned,
+    UserMessageFormatter,
 };
 
 use super::error::{Detail, Problem, Result, Spot};
@@ -136,6 +137,8 @@ fn options(file_size: usize) -> Options {
     options.emit_comments = false;
     options.with_snippet = false;
     options.reject_unsupported_tags = true;
+    // A commit's hash such as `1234e567` reads as too large a number, and is meant as text.
+    options.non_finite_float_policy = NonFiniteFloatPolicy::PassThrough;
     options
 }
 

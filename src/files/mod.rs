@@ -85,17 +85,17 @@ impl FileCache {
         ];
         let mut key = Scratch::default();
         parts.into_iter().for_each(|part| key.push_bytes(part));
-        let known = settings.enabled.then(|| self.find_at_once(&key, now));
+        let known = settings.enabled.then(|| self.find_at_once(&key, root, now));
         match known.flatten() {
             Some(found) => Ok(found),
             None => Box::pin(self.open(root, relative, &key, settings)).await,
         }
     }
 
-    fn find_at_once(&self, key: &[u8], now: Instant) -> Option<Found> {
+    fn find_at_once(&self, key: &[u8], root: &Path, now: Instant) -> Option<Found> {
         let mut entries = self.workers.local().lock();
         let found = entries.recent.get(key, now).or_else(|| {
-            let found = match open::known(key) {
+            let found = match open::known(key, root.as_os_str().len()) {
                 Known::Nothing => Found::Nothing,
                 Known::Directory => Found::Directory,
                 Known::File(stamp) => Found::File(Arc::clone(

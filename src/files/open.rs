@@ -1,6 +1,7 @@
 //! The system calls that find a file.
 
 use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -18,14 +19,29 @@ pub enum Known {
     File(Stamp),
     Directory,
     Nothing,
-    /// Always so before Linux 5.12.
+    /// Always so before Linux 5.12, and for a link that is absolute or leaves the root.
     Unknown,
 }
 
-/// It follows any link, so only [`under`] can say that the file may be served.
-pub fn known(path: &[u8]) -> Known {
-    let flags = OFlags::PATH | OFlags::CLOEXEC;
-    let opened = openat2(CWD, path, flags, Mode::empty(), ResolveFlags::CACHED);
+/// `path` is a root of this length, a slash, and a relative path.
+pub fn known(path: &[u8], root_length: usize) -> Known {
+    let open = |at: BorrowedFd, path: &[u8], rule| {
+        let flags = OFlags::PATH | OFlags::CLOEXEC;
+        openat2(at, path, flags, Mode::empty(), ResolveFlags::CACHED | rule)
+    };
+    // Only a link can lead out of the root, so a path with none needs no second call.
+    let opened = match open(CWD, path, ResolveFlags::NO_SYMLINKS) {
+        Err(Errno::LOOP) => {
+            open(CWD, &path[..root_length], ResolveFlags::empty()).and_then(|root| {
+                open(
+                    root.as_fd(),
+                    &path[root_length + 1..],
+                    ResolveFlags::BENEATH,
+                )
+            })
+        }
+        opened => opened,
+    };
     let as_cached = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
     match opened.and_then(|found| statx(found, c"", as_cached, StatxFlags::BASIC_STATS)) {
         Ok(status) => match FileType::from_raw_mode(status.stx_mode.into()) {

@@ -95,9 +95,11 @@ impl Router {
         let found = find(facts)?;
         if self.has_guards && facts.redirect_to_https().is_some() {
             // A route that names the listener must not serve a path that is guarded within it.
-            let (named, usual) = (&routes[found], &routes[find(&facts.without_redirect())?]);
-            if usual.guards_more_than(named)
-                && usual.matcher.precedence() < named.matcher.precedence()
+            let other = find(&facts.without_redirect())?;
+            let (named, usual) = (&routes[found], &routes[other]);
+            if other != found
+                && usual.guards_more_than(named)
+                && usual.matcher.is_as_specific_in_path_as(&named.matcher)
             {
                 return None;
             }

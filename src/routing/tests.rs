@@ -115,6 +115,21 @@ fn a_path_that_can_be_read_as_a_guarded_one_is_ambiguous() {
     }
 }
 
+#[test]
+fn a_page_for_requests_with_no_route_guards_nothing() {
+    for (last, expected) in [
+        ("respond: 404", Spelling::Clear),
+        ("respond: 403", Spelling::Ambiguous),
+    ] {
+        let routes = routes([&format!(
+            "routes: [{{path_regex: '^/p/[^/]+$'}}, {{{last}}}]"
+        )]);
+        let request = request("GET", "a", "/p/a%2Fb", false);
+        let facts = Facts::new(&request, None, false, None);
+        assert_eq!(Router::new(&routes).spelling(&routes, 0, &facts), expected);
+    }
+}
+
 #[derive(Clone, Debug)]
 struct Rule {
     host: &'static str,

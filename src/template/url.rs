@@ -50,7 +50,7 @@ impl Template {
     }
 
     /// Whether it takes its scheme from a variable that a client can set.
-    pub fn has_unknown_scheme(&self) -> bool {
+    fn has_unknown_scheme(&self) -> bool {
         matches!(&self.parts[..], [Part::Variable(_), Part::Literal(rest), ..] if rest.starts_with("://"))
             && !self.is_absolute_url()
     }
@@ -61,6 +61,39 @@ impl Template {
         let url = without_empty_query(self.render_url(values));
         let has_no_host = matches!(authority_on(&url), Some([] | [b'/' | b':', ..]));
         (!has_no_host).then_some(url)
+    }
+
+    /// For a `Refresh` header, in which what follows `url=` is a redirect.
+    pub fn render_refresh(&self, values: &impl Values) -> Option<Vec<u8>> {
+        let Some((delay, url)) = self.split_before_url() else {
+            return Some(self.render(values, Encoding::Percent).into());
+        };
+        let delay = delay.render(values, Encoding::Percent);
+        Some([&*delay, &url.render_location(values)?].concat())
+    }
+
+    fn split_before_url(&self) -> Option<(Self, Self)> {
+        const KEY: &str = "url=";
+        let (index, (before, after)) =
+            self.parts.iter().enumerate().find_map(|(index, part)| {
+                let Part::Literal(text) = part else {
+                    return None;
+                };
+                let start = text.to_ascii_lowercase().find(KEY)?;
+                Some((index, text.split_at(start + KEY.len())))
+            })?;
+        let (mut delay, mut url) = (self.clone(), self.clone());
+        delay.parts.truncate(index);
+        delay.push_literal(before);
+        url.parts = Self::from(after).parts;
+        url.parts.extend_from_slice(&self.parts[index + 1..]);
+        url.is_location().then_some((delay, url))
+    }
+
+    /// Whether it is a whole URL, or a path from the root.
+    pub fn is_location(&self) -> bool {
+        let is_path = self.starts_with('/') || self.starts_with_variable();
+        self.is_absolute_url() || (is_path && !self.has_unknown_scheme())
     }
 
     /// For a request to a backend. It gets `query`, which has its `?`, unless it has its own.

@@ -93,18 +93,13 @@ variables! {
 impl Variable {
     /// Whether two clients that ask for the same page would seldom give it the same value.
     pub fn differs_by_client(&self) -> bool {
-        const HEADERS: [&str; 6] = [
-            "authorization",
-            "cookie",
-            "user-agent",
-            "x-forwarded-for",
-            "x-real-ip",
-            "x-request-id",
-        ];
+        const WORDS_IN_HEADERS: &str =
+            "auth authorization cookie for id ip key session token traceparent user";
         match self {
             Self::ClientIp | Self::ClientPort | Self::Id | Self::AuthUser | Self::Cookie(_) => true,
             Self::TimeIso | Self::TimeCommon | Self::TimeUnix => true,
-            Self::Header(name) => HEADERS.contains(&name.as_str()),
+            Self::Header(name) => (WORDS_IN_HEADERS.split(' '))
+                .any(|word| name.split(['-', '_']).any(|it| it == word)),
             _ => false,
         }
     }

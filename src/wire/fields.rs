@@ -21,10 +21,12 @@ pub struct Field<'a> {
 impl Field<'_> {
     /// Whether a backend could take it for a field of this name. CGI and its heirs read `_` as `-`.
     pub fn may_pass_for(&self, name: &str) -> bool {
-        let is_same = |(ours, theirs): (&u8, &u8)| {
-            ours.eq_ignore_ascii_case(theirs) || (*ours, *theirs) == (b'_', b'-')
+        let folded = |&byte: &u8| match byte {
+            b'_' => b'-',
+            _ => byte.to_ascii_lowercase(),
         };
-        self.name.len() == name.len() && self.name.iter().zip(name.as_bytes()).all(is_same)
+        self.name.len() == name.len()
+            && (self.name.iter().map(folded)).eq(name.as_bytes().iter().map(folded))
     }
 
     /// Whether it would be untrue of another body.

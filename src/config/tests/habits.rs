@@ -25,6 +25,11 @@ fn what_is_taken_literally_is_warned_of_with_what_to_write() {
             top("store: {url: 'redis://:$REDIS_PASSWORD@db'}"),
             "`${REDIS_PASSWORD}`",
         ),
+        (
+            header("$K8S_ADMINISTRATOR_TOKEN"),
+            "`${K8S_ADMINISTRATOR_TOKEN}`",
+        ),
+        (header("$token"), "`${NAME}` for the environment's"),
         (header("$server_addr"), "`${NAME}` for the environment's"),
         (
             header("{{ .Values.key }}"),

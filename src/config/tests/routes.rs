@@ -194,6 +194,61 @@ fn an_open_route_that_can_win_a_path_under_a_guard_is_warned_of() {
 }
 
 #[test]
+fn a_parent_that_guards_only_its_children_is_warned_of() {
+    let parent =
+        |keys| format!("{keys}, allow: 10.0.0.1, routes: [{{path: /admin/api, pool: web}}]");
+    for keys in ["path: /admin", "host: a.test", "method: POST"] {
+        let found = warnings(&[&parent(keys), "pool: web"]);
+        assert!(
+            matches!(&found[0], (4, text) if text.contains("only its children") && text.contains("line 5")),
+            "{keys}: {found:?}"
+        );
+    }
+    let admin = parent("path: /admin");
+    for list in [
+        &[&parent("name: group"), "pool: web"][..],
+        &[&parent("path: /admin, respond: 404"), "pool: web"],
+        &[&admin, "pool: web, allow: all"],
+        &[&admin, "pool: web, path: /shop"],
+        &[&admin, "respond: 200"],
+        &[&admin, "path: /admin, respond: 404", "pool: web"],
+    ] {
+        assert_eq!(warnings(list), [], "{list:?}");
+    }
+}
+
+#[test]
+fn a_route_that_serves_a_guarded_host_over_plain_http_is_warned_of() {
+    let warnings = |keys: &str| {
+        let list = listeners("{name: http, address: 80, redirect_to_https: true}, 81");
+        let guarded = "{host: a.test, pool: web, deny: all}";
+        valid(&format!(
+            "{list}routes: [{guarded}, {{listener: http, {keys}}}]"
+        ))
+        .warnings
+    };
+    assert!(
+        matches!(&warnings("path: /a, pool: web")[..], [only] if only.contains("lacks its guard"))
+    );
+    for keys in [
+        "path: /a, files: /",
+        "path: /a, pool: web, allow: all",
+        "pool: web",
+    ] {
+        assert_eq!(warnings(keys), [""; 0], "{keys}");
+    }
+}
+
+#[test]
+fn a_header_may_have_a_value_that_yaml_takes_for_infinity() {
+    for value in ["1234e567", ".inf", ".nan"] {
+        let config = valid(&route(&format!("request_headers: {{set: {{A: {value}}}}}")));
+        let (_, read) = &config.routes[0].request_headers.set[0];
+        assert_eq!(read.as_literal(), Some(value));
+    }
+}
+
+#[test]
 fn other_likely_mistakes_are_warned_of() {
     for (keys, words) in [
         (
@@ -224,6 +279,10 @@ fn other_likely_mistakes_are_warned_of() {
         (
             "pool: web, cache: {}, request_headers: {set: {A: '${client.ip}'}}",
             "sends `${client.ip}`",
+        ),
+        (
+            "pool: web, cache: {}, rewrite: '/${header.X-Api-Key}'",
+            "sends `${header.x-api-key}`",
         ),
     ] {
         assert!(

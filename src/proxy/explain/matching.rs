@@ -46,6 +46,9 @@ pub fn considered(
                 true => lost(2, "its host is less specific"),
                 false => lost(2, disadvantage(route, winner)),
             });
+        } else {
+            let why = "another route guards this path, so the listener redirects";
+            misses.push(lost(2, why));
         }
     }
     let rule = chosen.map(|index| rule(routes, index));

@@ -31,10 +31,11 @@ impl Filter for Headers {
     }
 
     fn upstream_request_filter(&self, exchange: &Exchange, route: &Route, fields: &mut Fields) {
-        apply(&route.request_headers, &exchange.variables(), fields);
+        apply_to_request(&route.request_headers, &exchange.variables(), fields);
     }
 
     fn request_trailer_filter(&self, route: &Route, trailers: &mut Fields) {
+        drop_other_spellings(&route.request_headers, trailers);
         drop_edited(&route.request_headers, trailers);
     }
 
@@ -54,8 +55,13 @@ impl Filter for Headers {
     }
 }
 
+pub fn apply_to_request(edits: &HeaderEdits, values: &impl Values, fields: &mut Fields) {
+    drop_other_spellings(edits, fields);
+    apply(edits, values, fields);
+}
+
 /// A header whose value comes out empty is not sent, except `Host`, which then stays as it was.
-pub fn apply(edits: &HeaderEdits, values: &impl Values, fields: &mut Fields) {
+fn apply(edits: &HeaderEdits, values: &impl Values, fields: &mut Fields) {
     drop_edited(edits, fields);
     for (name, value) in edits.written() {
         let is_named = |known: &str| name.eq_ignore_ascii_case(known);
@@ -63,6 +69,7 @@ pub fn apply(edits: &HeaderEdits, values: &impl Values, fields: &mut Fields) {
             None if is_named("location") => {
                 value.render_location(values).unwrap_or_default().into()
             }
+            None if is_named("refresh") => value.render_refresh(values).unwrap_or_default().into(),
             None if is_named("host") => value.render(values, Encoding::Authority),
             None if is_named("set-cookie") => value.render(values, Encoding::Cookie),
             _ => value.render(values, Encoding::Header),
@@ -77,7 +84,17 @@ pub fn apply(edits: &HeaderEdits, values: &impl Values, fields: &mut Fields) {
 
 fn drop_edited(edits: &HeaderEdits, fields: &mut Fields) {
     fields.retain(|field| {
+        let is_named = |(name, _): &(String, _)| field.name.eq_ignore_ascii_case(name.as_bytes());
+        field.known == Known::Host || !(edits.set.iter().any(is_named) || edits.removes(field.name))
+    });
+}
+
+/// Drops what a client sends that a backend could take for an edited header.
+fn drop_other_spellings(edits: &HeaderEdits, fields: &mut Fields) {
+    let dashed = |name: &[u8]| String::from_utf8_lossy(name).replace('_', "-");
+    fields.retain(|field| {
         let is_set = edits.set.iter().any(|(name, _)| field.may_pass_for(name));
-        field.known == Known::Host || !(is_set || edits.removes(field.name))
+        let is_removed = field.name.contains(&b'_') && edits.removes(dashed(field.name).as_bytes());
+        field.known != Known::Other || !(is_set || is_removed)
     });
 }

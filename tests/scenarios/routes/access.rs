@@ -133,11 +133,14 @@ async fn a_route_that_names_a_redirecting_listener_serves_no_guarded_path_under_
             "listeners: [{name: http, address: '127.0.0.1:0', h2c: true, redirect_to_https: true}]",
         )
         .route("{listener: http, path: /open, pool: web, allow: all}")
-        .route("{pool: web, deny: all, routes: [{path: /open/admin}]}");
+        .route("{pool: web, deny: all, routes: [{path: /open/admin}]}")
+        .route("{listener: http, path: /api, pool: web, allow: all}")
+        .route("{host: cirque.test, path: /api, pool: web, deny: all}");
     let (_cirque, client) = way.start(config).await;
 
     for (target, status) in [
         ("/open/", 200),
+        ("/api", 308),
         ("/open/admin", 308),
         ("/open/ADMIN", 400),
         ("/open/admin;a", 400),

@@ -266,11 +266,12 @@ async fn a_file_in_memory_is_never_served_once_it_has_changed() {
     let config = Config::new(Lane::Express).route("{files: current}");
     let launch = site(config)
         .file("next/app.js", "next")
-        .file("next/index.html", "next");
+        .file("next/index.html", "next")
+        .file("site/draft/a", "draft");
     let cirque = Cirque::ready(launch.spawn()).await;
     symlink("site", cirque.path("current")).unwrap();
     let client = cirque.client();
-    for target in ["/app.js", "/index.html", "/docs/index.html"] {
+    for target in ["/app.js", "/index.html", "/docs/index.html", "/draft/a"] {
         eventually(async || {
             let before = cirque.cache("file").await.hits;
             client.get(target).await;
@@ -288,6 +289,12 @@ async fn a_file_in_memory_is_never_served_once_it_has_changed() {
     )
     .unwrap();
     assert_eq!(client.get("/docs/index.html").await.status, 404);
+    // A file keeps its inode and its times when its directory is moved.
+    fs::rename(cirque.path("site/draft"), cirque.path("draft")).unwrap();
+    symlink("../draft", cirque.path("site/draft")).unwrap();
+    for target in ["/draft/a", "/draft/a", "/draft"] {
+        assert_eq!(client.get(target).await.status, 404, "{target}");
+    }
     symlink("next", cirque.path("new")).unwrap();
     fs::rename(cirque.path("new"), cirque.path("current")).unwrap();
     assert_eq!(client.get("/index.html").await.text(), "next");

@@ -309,3 +309,34 @@ async fn a_token_can_be_exchanged_and_no_other_route_lets_a_client_name_the_user
         [Some("Bearer outer"), None, None]
     );
 }
+
+#[apply(in_every_way)]
+async fn a_name_with_an_underscore_cannot_be_forged_with_a_dash(way: Way) {
+    let (origin, server) = (
+        Origin::start("a"),
+        answering("sso", 200, &[("x_a_b", "ann")], ""),
+    );
+    let config = (way.config([&origin]).pool("sso", [&server]))
+        .route("{pool: web, auth: {forward: {pool: sso, copy_headers: [X_A_B]}}}")
+        .route("{path: /public, pool: web, auth: off}")
+        .route("{path: /set, pool: sso, request_headers: {set: {X_A_B: ann}}}");
+    let (_cirque, client) = way.start(config).await;
+    let names = ["x-a-b", "x_a-b", "x_a_b"];
+
+    for (target, backend, user) in [
+        ("/", &origin, Some("ann")),
+        ("/public", &origin, None),
+        ("/set", &server, Some("ann")),
+    ] {
+        let forged = names
+            .iter()
+            .fold(client.get(target), |it, name| it.header(name, "root"));
+        forged.await;
+        let request = backend.last_request();
+        assert_eq!(
+            names.map(|it| request.header(it)),
+            [None, None, user],
+            "{target}"
+        );
+    }
+}

@@ -51,7 +51,7 @@ async fn headers_are_added_and_removed_by_pattern(way: Way) {
         ("link", "</a>"),
         ("x-powered-by", "x"),
         ("x-debug-time", "1"),
-        ("x-debugger", "2"),
+        ("x_debug_time", "2"),
     ];
     let origin = answering("a", 200, fields, "");
     let route = "{pool: web,
@@ -75,7 +75,7 @@ async fn headers_are_added_and_removed_by_pattern(way: Way) {
         assert_eq!(request.header(name), None, "{name}");
     }
     assert_eq!(all(&reply.headers, "link"), ["</a>", "</b>", "</c>"]);
-    let left = ["x-powered-by", "x-debug-time", "x-debugger"].map(|it| reply.header(it));
+    let left = ["x-powered-by", "x-debug-time", "x_debug_time"].map(|it| reply.header(it));
     assert_eq!(left, [None, None, Some("2")]);
 }
 
@@ -169,7 +169,7 @@ async fn what_a_variable_sends_is_part_of_the_cache_key(way: Way) {
 
 #[apply(in_every_way)]
 async fn a_variable_in_a_location_or_a_cookie_stays_in_its_place(way: Way) {
-    let route = "{respond: 302, response_headers: {set: {Location: '/${query.q}', Set-Cookie: 'a=${query.q}; Path=/'}}}";
+    let route = "{respond: 302, response_headers: {set: {Location: '/${query.q}', Refresh: '0; URL=/${query.q}', Set-Cookie: 'a=${query.q}; Path=/'}}}";
     let (_cirque, client) = way.start(way.config_without_pools().route(route)).await;
 
     let reply = client.get("/?q=/evil.test;Domain=test").await;
@@ -177,6 +177,10 @@ async fn a_variable_in_a_location_or_a_cookie_stays_in_its_place(way: Way) {
     assert_eq!(
         reply.header("location"),
         Some("/%2Fevil.test%3BDomain%3Dtest")
+    );
+    assert_eq!(
+        reply.header("refresh"),
+        Some("0; URL=/%2Fevil.test%3BDomain%3Dtest")
     );
     assert_eq!(
         reply.header("set-cookie"),

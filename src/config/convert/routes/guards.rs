@@ -130,12 +130,11 @@ impl Reader<'_> {
 /// A backend cannot tell by which route a request came. So a header that it gets from an auth
 /// server on one route is taken off the client's request on all the others.
 pub fn distrust_copied_headers(routes: &mut [Route]) {
+    // Removing a name with `-` also removes its spellings with `_`.
+    let dashed = |name: &String| name.to_ascii_lowercase().replace('_', "-");
     let mut by_pool: HashMap<usize, BTreeSet<String>> = HashMap::new();
     for route in routes.iter() {
-        let names = route
-            .copied_headers()
-            .iter()
-            .map(|it| it.to_ascii_lowercase());
+        let names = route.copied_headers().iter().map(dashed);
         // These two are the client's to send wherever no auth server replaces them.
         let names = names.filter(|name| name != "authorization" && name != "cookie");
         (route.action.pools())
@@ -147,12 +146,7 @@ pub fn distrust_copied_headers(routes: &mut [Route]) {
             .pools()
             .filter_map(|pool| by_pool.get(&pool))
             .flatten();
-        let is_own = |name: &str| {
-            route
-                .copied_headers()
-                .iter()
-                .any(|it| it.eq_ignore_ascii_case(name))
-        };
+        let is_own = |name: &str| route.copied_headers().iter().any(|it| dashed(it) == name);
         let others: Vec<_> = names.filter(|name| !is_own(name)).cloned().collect();
         route.request_headers.remove.extend(others);
     }

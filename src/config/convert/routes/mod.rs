@@ -90,13 +90,22 @@ impl<'a> Reader<'a> {
             }
             self.flatten(siblings, &top, &mut listed)?;
         }
+        let (listed, parents): (Vec<_>, Vec<_>) =
+            listed.into_iter().partition(|it| it.level.has_action());
         refuse_repeats(&listed)?;
-        warnings::check(&listed, self.listeners, is_behind_proxy, self.scope);
+        warnings::check(
+            &listed,
+            &parents,
+            self.listeners,
+            is_behind_proxy,
+            self.scope,
+        );
         let mut routes: Vec<_> = listed.into_iter().map(|it| it.level.route).collect();
         guards::distrust_copied_headers(&mut routes);
         Ok(routes)
     }
 
+    /// Also lists a parent that has no action, if it seems to guard a host or a path of its own.
     fn flatten(
         &self,
         siblings: Vec<At<file::Route>>,
@@ -121,6 +130,7 @@ impl<'a> Reader<'a> {
             let own = &mut level.route.matcher;
             for child in listed[first_child..]
                 .iter()
+                .filter(|it| it.level.has_action())
                 .map(|it| &it.level.route.matcher)
             {
                 if (&child.path, &child.conditions, child.priority)
@@ -129,10 +139,15 @@ impl<'a> Reader<'a> {
                     own.hosts.retain(|host| !child.hosts.contains(host));
                 }
             }
-            if !own.hosts.is_empty() && level.has_action() {
-                level.finish();
-                listed.push(Listed { level, spot });
+            if own.hosts.is_empty() {
+                continue;
             }
+            if level.has_action() {
+                level.finish();
+            } else if !level.route.is_guarded() || level.route.matcher == parent.route.matcher {
+                continue;
+            }
+            listed.push(Listed { level, spot });
         }
         Ok(())
     }

@@ -215,9 +215,8 @@ impl Reader<'_> {
 }
 
 pub fn check_location(template: &Template) -> Result<()> {
-    let is_path = template.starts_with('/') || template.starts_with_variable();
     ensure(
-        template.is_absolute_url() || (is_path && !template.has_unknown_scheme()),
+        template.is_location(),
         "expected a path, or a URL that starts with a scheme or `${request.scheme}`",
     )
 }

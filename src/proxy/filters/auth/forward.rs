@@ -86,7 +86,7 @@ fn auth_request(exchange: &Exchange, settings: &ForwardAuth) -> Result<Request, 
         _ => !original.iter().any(|(name, _)| field.may_pass_for(name)),
     });
     (original.iter()).for_each(|(name, value)| fields.field(name.as_bytes(), value));
-    headers::apply(&settings.request_headers, &variables, &mut fields);
+    headers::apply_to_request(&settings.request_headers, &variables, &mut fields);
     let path = settings.path.render_target(&variables, b"");
     Ok(Request::new(
         Method::GET,

@@ -1,13 +1,14 @@
 //! Routes that are valid, and probably do not do what was meant.
 
+mod guards;
+
 use std::collections::HashMap;
 
+use self::guards::Sites;
 use super::Level;
 use crate::config::error::{Problem, Spot};
 use crate::config::scope::Scope;
-use crate::config::{
-    Action, Condition, HostPattern, Listener, Matcher, Page, Precedence, Rewrite, Route,
-};
+use crate::config::{Condition, HostPattern, Listener, Matcher, Precedence, Rewrite, Route};
 use crate::path::Paths;
 
 /// How many routes one is compared with to see if they hide it, which bounds the time of a load.
@@ -27,10 +28,46 @@ struct Analysed<'a> {
     rank: (Precedence, usize),
 }
 
-/// The guarded routes of each host.
-type Guarded<'a> = HashMap<HostPattern, Vec<&'a Analysed<'a>>>;
+impl Analysed<'_> {
+    /// Whether it matches every request that `other` does, hosts aside.
+    fn covers(&self, other: &Self) -> bool {
+        let theirs = &other.route.matcher.conditions;
+        (self.route.matcher.conditions.iter()).all(|own| theirs.iter().any(|it| implies(it, own)))
+            && self.paths.covers(&other.paths)
+    }
 
-pub fn check(listed: &[Listed], listeners: &[Listener], is_behind_proxy: bool, scope: &Scope) {
+    /// Whether a request may match both, hosts aside.
+    fn overlaps(&self, other: &Self) -> bool {
+        self.paths.overlaps(&other.paths) && !contradict(&self.route.matcher, &other.route.matcher)
+    }
+}
+
+/// `parents` have guards and no action.
+pub fn check(
+    listed: &[Listed],
+    parents: &[Listed],
+    listeners: &[Listener],
+    is_behind_proxy: bool,
+    scope: &Scope,
+) {
+    let all = analyse(listed);
+    let (rivals, sites) = (Rivals::among(&all), Sites::of(&all));
+    for each in &all {
+        let problems = [
+            (never_matches(each, listeners, is_behind_proxy))
+                .or_else(|| rivals.hiding(each, listeners)),
+            sites.bypass_by(each, listeners),
+            splits_cache(each.route),
+        ];
+        (problems.into_iter().flatten()).for_each(|problem| scope.warn(problem.at(each.spot)));
+    }
+    for parent in analyse(parents) {
+        let problem = sites.gap_under(&parent);
+        (problem.into_iter()).for_each(|problem| scope.warn(problem.at(parent.spot)));
+    }
+}
+
+fn analyse(listed: &[Listed]) -> Vec<Analysed<'_>> {
     let all = listed.iter().enumerate().map(|(index, it)| Analysed {
         level: &it.level,
         route: &it.level.route,
@@ -38,22 +75,14 @@ pub fn check(listed: &[Listed], listeners: &[Listener], is_behind_proxy: bool, s
         paths: Paths::of(&it.level.route.matcher.path),
         rank: (it.level.route.matcher.precedence(), index),
     });
-    let all: Vec<_> = all.collect();
-    let rivals = Rivals::among(&all);
-    let mut guarded = Guarded::new();
-    for each in all.iter().filter(|it| it.route.is_guarded()) {
-        (each.route.matcher.hosts.iter())
-            .for_each(|host| guarded.entry(host.clone()).or_default().push(each));
-    }
-    for each in &all {
-        let problems = [
-            (never_matches(each, listeners, is_behind_proxy))
-                .or_else(|| rivals.hiding(each, listeners)),
-            bypass_of(each, &guarded),
-            splits_cache(each.route),
-        ];
-        (problems.into_iter().flatten()).for_each(|problem| scope.warn(problem.at(each.spot)));
-    }
+    all.collect()
+}
+
+/// Where `redirect_to_https` is set, only routes that name the listener take part.
+fn names_redirecting_listener(matcher: &Matcher, listeners: &[Listener]) -> bool {
+    (listeners.iter().filter(|it| it.redirect_to_https.is_some()))
+        .filter_map(|it| Some(matcher.listeners()?.contains(it.name.as_ref()?)))
+        .any(|is_named| is_named)
 }
 
 fn never_matches(
@@ -109,17 +138,12 @@ impl<'a> Rivals<'a> {
     fn hiding(&self, route: &Analysed<'a>, listeners: &[Listener]) -> Option<Problem> {
         let matcher = &route.route.matcher;
         let literal = matcher.path.literal();
-        // Where `redirect_to_https` is set, only routes that name the listener take part.
-        let has_own_listener = (listeners.iter().filter(|it| it.redirect_to_https.is_some()))
-            .filter_map(|it| Some(matcher.listeners()?.contains(it.name.as_ref()?)))
-            .any(|is_named| is_named);
+        let has_own_listener = names_redirecting_listener(matcher, listeners);
         let hides = |rival: &&&Analysed| {
             let theirs = &rival.route.matcher;
             rival.rank < route.rank
-                && (theirs.conditions.iter())
-                    .all(|it| matcher.conditions.iter().any(|own| implies(own, it)))
                 && (!has_own_listener || theirs.listeners().is_some())
-                && rival.paths.covers(&route.paths)
+                && rival.covers(route)
         };
         let on_host = |host| {
             // With a lowered priority, it also loses to every shorter path.
@@ -145,83 +169,6 @@ impl<'a> Rivals<'a> {
                 .help(advice),
         )
     }
-}
-
-/// A warning if `open` lacks a guard of a route under which it can win a path.
-fn bypass_of(open: &Analysed, guarded: &Guarded) -> Option<Problem> {
-    let ours = &open.route.matcher;
-    let of_host = |host: &HostPattern| guarded.get(host).into_iter().flatten();
-    let on_host = |host: &HostPattern| {
-        let outranked = of_host(host).filter(|guard| open.rank < guard.rank);
-        let wider = wider_than(host).into_iter().flat_map(|it| of_host(&it));
-        let wider = wider.filter(|guard| share_content(open.route, guard.route));
-        outranked.chain(wider).find_map(|guard| {
-            let closes_gap = |other: &&Analysed| {
-                other.rank < open.rank
-                    && other.route.matcher.conditions.is_empty()
-                    && other.paths.covers(&guard.paths)
-            };
-            let can_win =
-                open.paths.overlaps(&guard.paths) && !contradict(ours, &guard.route.matcher);
-            let key = can_win.then(|| missing_key(open.level, guard.route))??;
-            (!of_host(host).any(closes_gap)).then_some((guard, key))
-        })
-    };
-    let (guard, key) = ours
-        .hosts
-        .iter()
-        .filter(|_| open.route.has_content())
-        .find_map(on_host)?;
-    let cause = "this route can win a path under a guarded route, and lacks its guard";
-    let advice = format!(
-        "guard this one too, or raise the other's `priority`; if it is meant to be open, write `{key}`"
-    );
-    Some(Problem::new(cause).first_seen(guard.spot).help(advice))
-}
-
-/// What `open` would write to say that it is meant to lack this guard. A key that both routes
-/// inherit from one parent says nothing of that.
-fn missing_key(open: &Level, guard: &Route) -> Option<&'static str> {
-    let is_own = |place: &str| !guard.place.starts_with(place);
-    let (has_access, has_auth) = (
-        is_own(&open.access_written_at),
-        is_own(&open.auth_written_at),
-    );
-    if guard.auth.is_some() && guard.auth != open.route.auth && !has_auth {
-        return Some("auth: off");
-    }
-    let lacks_access = guard.access.is_stricter_than(&open.route.access);
-    (!has_access && (lacks_access || (blocks_a_path(guard) && !has_auth))).then_some("allow: all")
-}
-
-/// A refusal of all that no other route serves is meant to have exceptions, and a 405 or a 410
-/// hides nothing.
-fn blocks_a_path(route: &Route) -> bool {
-    let status = |page: &Page| page.status.map(|it| it.as_u16());
-    matches!(&route.action, Action::Respond(page) if matches!(status(page), Some(401 | 403 | 404)))
-        && !route.matcher.path.is_root()
-}
-
-/// The other patterns that match all the hosts that this one does.
-fn wider_than(host: &HostPattern) -> Vec<HostPattern> {
-    let (HostPattern::Exact(name) | HostPattern::Wildcard(name)) = host else {
-        return Vec::new();
-    };
-    let suffixes = name
-        .match_indices('.')
-        .map(|(dot, _)| name[dot + 1..].into());
-    suffixes
-        .map(HostPattern::Wildcard)
-        .chain([HostPattern::Any])
-        .collect()
-}
-
-/// Routes of different hosts are different sites, unless they lead to the same place.
-fn share_content(open: &Route, guard: &Route) -> bool {
-    let roots = open.files.as_ref().zip(guard.files.as_ref());
-    (open.action.pools()).any(|pool| guard.action.pools().any(|other| other == pool))
-        || roots.is_some_and(|(ours, theirs)| ours.root == theirs.root)
-        || blocks_a_path(guard)
 }
 
 fn implies(condition: &Condition, other: &Condition) -> bool {
