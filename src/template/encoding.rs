@@ -57,7 +57,7 @@ pub(super) fn is_unreserved(byte: u8) -> bool {
     byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'.' | b'_' | b'~')
 }
 
-pub(super) fn percent_encode(value: &[u8], is_kept: impl Fn(u8) -> bool, out: &mut Vec<u8>) {
+pub fn percent_encode(value: &[u8], is_kept: impl Fn(u8) -> bool, out: &mut Vec<u8>) {
     escape(value, is_kept, b"%", out);
 }
 

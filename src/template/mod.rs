@@ -9,7 +9,7 @@ mod variable;
 
 use std::borrow::Cow;
 
-pub use self::encoding::Encoding;
+pub use self::encoding::{Encoding, percent_encode};
 pub use self::variable::{Phase, Variable};
 use crate::path::PathPattern;
 

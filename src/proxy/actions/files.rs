@@ -15,6 +15,7 @@ use crate::path::{normalise, resolve, split_query};
 use crate::proxy::Failure;
 use crate::proxy::body::{Body, Message};
 use crate::proxy::exchange::Exchange;
+use crate::template::percent_encode;
 use crate::upstream::client::RequestHead;
 use crate::wire::{Coding, FieldSink, Fields, Known, Reply, Response};
 
@@ -40,10 +41,8 @@ pub async fn answer(
         }
         Some(Choice::AddSlash) => {
             let (path, query) = split_query(request.target());
-            let escaped = resolve(path)
-                .split(|&b| b == b'\\')
-                .collect::<Vec<_>>()
-                .join(&b"%5C"[..]);
+            let mut escaped = Vec::new();
+            percent_encode(&resolve(path), |b| b != b'\\', &mut escaped);
             Reply::redirect(
                 StatusCode::MOVED_PERMANENTLY,
                 &[&escaped, &b"/"[..], query].concat(),

@@ -9,6 +9,7 @@ use crate::kv::Found;
 use crate::path::{PathPattern, below_segments};
 use crate::proxy::Failure;
 use crate::proxy::exchange::Exchange;
+use crate::template::percent_encode;
 use crate::wire::{Reply, Request, query_value};
 
 pub async fn reply(
@@ -33,11 +34,9 @@ pub async fn reply(
 pub fn key<'a>(exchange: &'a Exchange, base: &PathPattern) -> Result<Cow<'a, [u8]>, Failure> {
     let key = key_in(&exchange.request, base)?;
     if exchange.snapshot.router.has_guards {
-        let escaped = key
-            .split(|&b| b == b'%')
-            .collect::<Vec<_>>()
-            .join(&b"%25"[..]);
-        exchange.check_other_path(&[base.literal(), b"/", &escaped].concat())?;
+        let mut path = [base.literal(), b"/"].concat();
+        percent_encode(&key, |b| b != b'%', &mut path);
+        exchange.check_other_path(&path)?;
     }
     Ok(key)
 }

@@ -5,7 +5,7 @@ use crate::config::{HeaderEdits, Route};
 use crate::http_cache::Key;
 use crate::proxy::exchange::Exchange;
 use crate::template::{Encoding, Values};
-use crate::wire::{FieldSink, Fields, Known, Request, Response};
+use crate::wire::{Field, FieldSink, Fields, Known, Request, Response};
 
 pub struct Headers;
 
@@ -35,8 +35,7 @@ impl Filter for Headers {
     }
 
     fn request_trailer_filter(&self, route: &Route, trailers: &mut Fields) {
-        drop_other_spellings(&route.request_headers, trailers);
-        drop_edited(&route.request_headers, trailers);
+        drop_from_request(&route.request_headers, trailers);
     }
 
     fn response_filter(
@@ -46,23 +45,23 @@ impl Filter for Headers {
         _: &Response,
         fields: &mut Fields,
     ) -> Option<Box<dyn BodyFilter>> {
-        apply(&route.response_headers, &exchange.variables(), fields);
+        drop_from_response(&route.response_headers, fields);
+        write(&route.response_headers, &exchange.variables(), fields);
         None
     }
 
     fn response_trailer_filter(&self, route: &Route, trailers: &mut Fields) {
-        drop_edited(&route.response_headers, trailers);
+        drop_from_response(&route.response_headers, trailers);
     }
 }
 
 pub fn apply_to_request(edits: &HeaderEdits, values: &impl Values, fields: &mut Fields) {
-    drop_other_spellings(edits, fields);
-    apply(edits, values, fields);
+    drop_from_request(edits, fields);
+    write(edits, values, fields);
 }
 
 /// A header whose value comes out empty is not sent, except `Host`, which then stays as it was.
-fn apply(edits: &HeaderEdits, values: &impl Values, fields: &mut Fields) {
-    drop_edited(edits, fields);
+fn write(edits: &HeaderEdits, values: &impl Values, fields: &mut Fields) {
     for (name, value) in edits.written() {
         let is_named = |known: &str| name.eq_ignore_ascii_case(known);
         let value = match value.as_literal() {
@@ -82,19 +81,23 @@ fn apply(edits: &HeaderEdits, values: &impl Values, fields: &mut Fields) {
     }
 }
 
-fn drop_edited(edits: &HeaderEdits, fields: &mut Fields) {
-    fields.retain(|field| {
-        let is_named = |(name, _): &(String, _)| field.name.eq_ignore_ascii_case(name.as_bytes());
-        field.known == Known::Host || !(edits.set.iter().any(is_named) || edits.removes(field.name))
-    });
+fn drop_from_request(edits: &HeaderEdits, fields: &mut Fields) {
+    fields.retain(|field| !is_edited(edits, &field) && !is_other_spelling(edits, &field));
 }
 
-/// Drops what a client sends that a backend could take for an edited header.
-fn drop_other_spellings(edits: &HeaderEdits, fields: &mut Fields) {
-    let dashed = |name: &[u8]| String::from_utf8_lossy(name).replace('_', "-");
-    fields.retain(|field| {
-        let is_set = edits.set.iter().any(|(name, _)| field.may_pass_for(name));
-        let is_removed = field.name.contains(&b'_') && edits.removes(dashed(field.name).as_bytes());
-        field.known != Known::Other || !(is_set || is_removed)
-    });
+fn drop_from_response(edits: &HeaderEdits, fields: &mut Fields) {
+    fields.retain(|field| !is_edited(edits, &field));
+}
+
+fn is_edited(edits: &HeaderEdits, field: &Field) -> bool {
+    let is_named = |(name, _): &(String, _)| field.name.eq_ignore_ascii_case(name.as_bytes());
+    field.known != Known::Host && (edits.set.iter().any(is_named) || edits.removes(field.name))
+}
+
+/// Whether a backend could take it for an edited header.
+fn is_other_spelling(edits: &HeaderEdits, field: &Field) -> bool {
+    let dashed = || String::from_utf8_lossy(field.name).replace('_', "-");
+    field.known == Known::Other
+        && (edits.set.iter().any(|(name, _)| field.may_pass_for(name))
+            || (field.name.contains(&b'_') && edits.removes(dashed().as_bytes())))
 }
