@@ -24,6 +24,7 @@ test,bench              nghttp2-client  command -v h2load
 bench,conformance       util-linux    command -v taskset
 test,script-lint,conformance  nodejs  command -v node
 test,script-lint,conformance  npm     command -v npm
+test                    strace        command -v strace
 test                    chromium      command -v chromium
 conformance,drill       python3       command -v python3
 test,bench,script-lint  python3       command -v python3
@@ -126,12 +127,14 @@ ensure_cargo_fuzz() {
   cargo install --locked --version 0.13.2 cargo-fuzz
 }
 
+# Only what is pinned is installed, so that another project's release cannot break a test.
 ensure_venv() {
   local venv=$1 pins=$2
   cmp -s "$pins" "$venv/installed.txt" && return
   say "installing $pins in $venv"
   python3 -m venv --clear "$venv"
-  "$venv/bin/pip" install --quiet --disable-pip-version-check --requirement "$pins"
+  "$venv/bin/pip" install --quiet --disable-pip-version-check --no-deps --requirement "$pins"
+  "$venv/bin/pip" check --disable-pip-version-check >&2
   cp "$pins" "$venv/installed.txt"
 }
 
@@ -145,7 +148,7 @@ ensure_single_sign_on() {
   installer=$(command -v micromamba || command -v mamba || command -v conda) ||
     fail "the tests take oauth2-proxy from conda-forge: install micromamba, or put the program in $prefix/bin"
   say "installing oauth2-proxy in $prefix"
-  "$installer" create --yes --quiet --prefix "$prefix" --override-channels --channel conda-forge oauth2-proxy=7
+  "$installer" create --yes --quiet --prefix "$prefix" --override-channels --channel conda-forge oauth2-proxy=7.15
 }
 
 ensure_dashboard_tools() {

@@ -74,7 +74,7 @@ impl Launch {
         self
     }
 
-    /// Runs another build of the binary.
+    /// Runs another build of the binary, or a server that is not ours.
     pub fn program(mut self, program: &Path) -> Self {
         self.program = program.into();
         self
@@ -110,6 +110,14 @@ impl Launch {
         self
     }
 
+    /// Runs it under `strace` with these options. The calls are written to the file `trace`.
+    pub fn traced(mut self, options: &str) -> Self {
+        // It is `strace` that is killed in the end, and the binary must not outlive it.
+        let tracer = format!("strace -f -o trace {options} setpriv --pdeathsig KILL");
+        self.prelude = Some(format!("set -- {tracer} \"$@\""));
+        self
+    }
+
     /// Makes standard output a pipe that nobody reads.
     pub fn stdout_unread(mut self) -> Self {
         self.reads_stdout = false;
@@ -134,6 +142,7 @@ impl Launch {
             stdout: stdout.map(Output::capture).unwrap_or_default(),
             stderr: Output::capture(child.stderr.take().unwrap()),
             child: Mutex::new(child),
+            program: self.program,
             directory: self.directory,
         }
     }
@@ -144,6 +153,7 @@ pub struct Process {
     pub stdout: Output,
     pub stderr: Output,
     child: Mutex<Child>,
+    program: PathBuf,
     directory: TempDir,
 }
 
@@ -204,7 +214,7 @@ impl Drop for Process {
         if thread::panicking() {
             for (name, output) in [("stdout", &self.stdout), ("stderr", &self.stderr)] {
                 let lines = output.lines();
-                eprintln!("---- the end of cirque's {name}");
+                eprintln!("---- the end of the {name} of {}", self.program.display());
                 for line in &lines[lines.len().saturating_sub(LINES_SHOWN)..] {
                     eprintln!("{line:.300}");
                 }

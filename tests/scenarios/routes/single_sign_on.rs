@@ -1,29 +1,22 @@
 //! A login with curl, through `conf/single-sign-on.yaml`, a real oauth2-proxy and an OpenID provider.
 
-use std::process::Stdio;
+use std::path::Path;
 
 use tokio::net::TcpStream;
-use tokio::process::{Child, Command};
 
 use super::*;
 
 /// `program` is below `target`, where `make test` installs it.
-async fn serve(program: &str, arguments: &str, port: &Port) -> Child {
-    let mut command = Command::new(format!("{}/target/{program}", env!("CARGO_MANIFEST_DIR")));
-    command
-        .args(arguments.split_whitespace())
-        .kill_on_drop(true);
-    command
-        .env("NO_PROXY", "127.0.0.1")
-        .stdout(Stdio::null())
-        .stderr(Stdio::null());
-    let mut child = command.spawn().expect("what scripts/setup.sh installs");
+async fn serve(program: &str, arguments: &str, port: &Port) -> Process {
+    let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("target");
+    let launch = Launch::command(arguments).program(&path.join(program));
+    let process = launch.env("NO_PROXY", "127.0.0.1").spawn();
     eventually(async || {
-        assert_eq!(child.try_wait().unwrap(), None, "{program} has ended");
+        assert!(process.is_running(), "{program} has ended");
         TcpStream::connect(port.address).await.is_ok()
     })
     .await;
-    child
+    process
 }
 
 #[tokio::test]
@@ -41,7 +34,7 @@ async fn a_user_logs_in_and_comes_back_to_the_page_that_was_asked_for() {
          --http-address={} --redirect-url={site}/oauth2/callback --reverse-proxy --set-xauthrequest",
         provider.address, sso.address
     );
-    let mut oauth2_proxy = serve("oauth2-proxy/bin/oauth2-proxy", &arguments, &sso).await;
+    let oauth2_proxy = serve("oauth2-proxy/bin/oauth2-proxy", &arguments, &sso).await;
     let addresses = [
         ("127.0.0.1:0", front.address),
         ("127.0.0.1:8001", app.address()),
@@ -75,7 +68,7 @@ async fn a_user_logs_in_and_comes_back_to_the_page_that_was_asked_for() {
     );
     assert_eq!(cirque.get("/reports").await.status, 302);
 
-    oauth2_proxy.kill().await.unwrap();
+    drop(oauth2_proxy);
     assert_eq!(
         browse(&format!("-o /dev/null -w %{{http_code}} {page}")).await,
         "503"
