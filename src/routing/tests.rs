@@ -11,16 +11,23 @@ use crate::config::{Config, Route};
 use crate::fuzz::seeded;
 use crate::wire::Request;
 
-fn routes(list: impl IntoIterator<Item: AsRef<str>>) -> Vec<Route> {
+const LISTENERS: &str =
+    "[{name: plain, address: 81}, {name: redirecting, address: 80, redirect_to_https: true}]";
+
+fn config(list: impl IntoIterator<Item: AsRef<str>>) -> Config {
     let list: Vec<_> = list
         .into_iter()
         .map(|it| format!("{{pool: p, {}}}", it.as_ref()))
         .collect();
     let text = format!(
-        "listeners: [0]\npools: {{p: {{backends: ['a:1']}}}}\nroutes: [{}]",
+        "listeners: {LISTENERS}\npools: {{p: {{backends: ['a:1']}}}}\nroutes: [{}]",
         list.join(", ")
     );
-    Config::parse(&text, Path::new("test")).unwrap().routes
+    Config::parse(&text, Path::new("test")).unwrap()
+}
+
+fn routes(list: impl IntoIterator<Item: AsRef<str>>) -> Vec<Route> {
+    config(list).routes
 }
 
 fn request(method: &str, host: &str, target: &str, flag: bool) -> Request {
@@ -137,7 +144,20 @@ struct Rule {
     path: String,
     method: Option<&'static str>,
     flag: Option<bool>,
+    listener: Option<&'static str>,
+    scheme: Option<&'static str>,
     priority: i16,
+}
+
+/// A request, and how it came.
+#[derive(Clone, Debug)]
+struct Asked {
+    method: &'static str,
+    host: &'static str,
+    path: String,
+    flag: bool,
+    listener: &'static str,
+    scheme: &'static str,
 }
 
 const HOSTS: &[&str] = &["*", "*", "*.test", "*.a.test", "a.test", "b.a.test"];
@@ -150,20 +170,45 @@ fn rule() -> impl Strategy<Value = Rule> {
     );
     let path =
         prop_oneof![4 => literal, 1 => select(REGEXES).prop_map(|it| ("path_regex", it.into()))];
-    let (method, flag) = (
+    let conditions = (
         select(&[None, None, Some("GET"), Some("POST")]),
         select(&[None, None, Some(true), Some(false)]),
+        select(&[None, None, None, Some("plain"), Some("redirecting")]),
+        select(&[None, None, None, Some("http"), Some("https")]),
     );
-    (select(HOSTS), path, method, flag, select(&[0, 0, 0, 1, -1])).prop_map(
-        |(host, (kind, path), method, flag, priority)| Rule {
+    (select(HOSTS), path, conditions, select(&[0, 0, 0, 1, -1])).prop_map(
+        |(host, (kind, path), (method, flag, listener, scheme), priority)| Rule {
             host,
             kind,
             path,
             method,
             flag,
+            listener,
+            scheme,
             priority,
         },
     )
+}
+
+fn asked() -> impl Strategy<Value = Asked> {
+    let head = (
+        select(&["GET", "HEAD", "POST"]),
+        select(&["a.test", "b.a.test", "c.a.test", "x"]),
+        "/|(/(a|b|ab|A)){1,3}/?",
+        any::<bool>(),
+    );
+    let arrival = (
+        select(&["plain", "redirecting"]),
+        select(&["http", "https"]),
+    );
+    (head, arrival).prop_map(|((method, host, path, flag), (listener, scheme))| Asked {
+        method,
+        host,
+        path,
+        flag,
+        listener,
+        scheme,
+    })
 }
 
 impl Rule {
@@ -176,26 +221,26 @@ impl Rule {
             priority,
             ..
         } = self;
-        let method = self
-            .method
-            .map_or(String::new(), |it| format!("method: {it}, "));
-        let flag = self.flag.map_or(String::new(), |it| {
-            format!("header: {{X-Flag: {{present: {it}}}}}, ")
-        });
+        let key =
+            |name, value: Option<&str>| value.map_or(String::new(), |it| format!("{name}: {it}, "));
+        let own = key("method", self.method) + &key("listener", self.listener);
+        let flag = self.flag.map(|it| format!("{{X-Flag: {{present: {it}}}}}"));
+        let when = key("header", flag.as_deref()) + &key("scheme", self.scheme);
         format!(
-            "host: '{host}', {kind}: '{path}', priority: {priority}, {method}when: {{{flag}not: {{query: {{n: {number}}}}}}}"
+            "host: '{host}', {kind}: '{path}', priority: {priority}, {own}when: {{{when}not: {{query: {{n: {number}}}}}}}"
         )
     }
 
     /// `None` unless it matches. The greatest wins.
-    fn score(&self, method: &str, host: &str, path: &str, flag: bool) -> Option<impl Ord + use<>> {
+    fn score(&self, asked: &Asked) -> Option<impl Ord + use<>> {
+        let (host, path) = (asked.host, &asked.path);
         let host_score = match self.host.strip_prefix('*') {
             Some(end) => host.ends_with(end).then_some(end.len())?,
             None => (host == self.host).then_some(usize::MAX)?,
         };
         let segments = self.path.trim_end_matches('/');
         let (matches, kind, length) = match self.kind {
-            "path_exact" => (path == self.path, 2, 0),
+            "path_exact" => (*path == self.path, 2, 0),
             "path_regex" => (regex::Regex::new(&self.path).unwrap().is_match(path), 1, 0),
             "path_prefix" => (path.starts_with(&self.path), 0, self.path.len()),
             _ => (
@@ -204,17 +249,23 @@ impl Rule {
                 segments.len().max(1),
             ),
         };
-        let method = method.replace("HEAD", "GET");
-        let holds = matches
-            && self.method.is_none_or(|it| it == method)
-            && self.flag.is_none_or(|it| it == flag);
-        let conditions = usize::from(self.method.is_some()) + usize::from(self.flag.is_some());
+        let method = asked.method.replace("HEAD", "GET");
+        let conditions = [
+            self.method.map(|it| it == method),
+            self.flag.map(|it| it == asked.flag),
+            self.listener.map(|it| it == asked.listener),
+            self.scheme.map(|it| it == asked.scheme),
+        ];
+        let is_redirected =
+            (asked.listener, asked.scheme, self.listener) == ("redirecting", "http", None);
+        let holds = matches && !is_redirected && !conditions.contains(&Some(false));
+        let count = conditions.iter().flatten().count();
         holds.then_some((
             host_score,
             self.priority,
             kind,
             length,
-            if kind == 1 { 0 } else { conditions },
+            if kind == 1 { 0 } else { count },
         ))
     }
 }
@@ -224,22 +275,22 @@ proptest! {
 
     #[test]
     fn the_router_agrees_with_a_linear_matcher(
-        rules in prop::collection::vec(rule(), 1..16),
-        asked in prop::collection::vec(
-            (select(&["GET", "HEAD", "POST"]), select(&["a.test", "b.a.test", "c.a.test", "x"]), "/|(/(a|b|ab|A)){1,3}/?", any::<bool>()),
-            8,
-        ),
+        rules in prop::collection::vec(rule(), 1..24),
+        requests in prop::collection::vec(asked(), 16),
     ) {
-        let routes = routes(rules.iter().enumerate().map(|(number, rule)| rule.keys(number)));
+        let Config { routes, listeners, .. } =
+            config(rules.iter().enumerate().map(|(number, rule)| rule.keys(number)));
         let router = Router::new(&routes);
-        for (method, host, path, flag) in asked {
+        for asked in requests {
             let scores = rules.iter().enumerate();
-            let scores = scores.filter_map(|(index, it)| Some((it.score(method, host, &path, flag)?, Reverse(index))));
+            let scores = scores.filter_map(|(index, it)| Some((it.score(&asked)?, Reverse(index))));
             let expected = scores.max().map(|(_, Reverse(index))| index);
-            for spelling in [path.clone(), format!("/x/.././/{}", path.replace('b', "%62"))] {
-                let request = request(method, host, &spelling, flag);
-                let found = router.find(&routes, &Facts::new(&request, None, false, None));
-                prop_assert_eq!(found, expected, "{} {}{}", method, host, spelling);
+            let listener = listeners.iter().find(|it| it.name.as_deref() == Some(asked.listener));
+            let disguised = format!("/x/.././/{}", asked.path.replace('b', "%62"));
+            for spelling in [&asked.path, &disguised] {
+                let request = request(asked.method, asked.host, spelling, asked.flag);
+                let facts = Facts::new(&request, None, asked.scheme == "https", listener);
+                prop_assert_eq!(router.find(&routes, &facts), expected, "{:?} as {}", asked, spelling);
             }
         }
     }

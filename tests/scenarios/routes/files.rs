@@ -261,6 +261,34 @@ async fn a_large_file_arrives_whole_or_is_cut_off_if_it_shrinks(way: Way) {
         .await;
 }
 
+#[apply(in_every_way)]
+async fn a_disk_that_never_answers_holds_up_no_other_request(way: Way) {
+    let config = way.config_without_pools().top("threads: 1");
+    let config = config.route("{files: site}");
+    let launch = site(config.route("{path: /other, respond: {body: served}}"));
+    // Nothing of these two files is in the kernel's memory, and each call that may wait does so.
+    let stalled_disk = "-P site/app.js -P site/large -e inject=preadv2:error=EAGAIN \
+        -e inject=read,pread64,sendfile:delay_enter=600s";
+    let launch = launch.file("site/large", pattern(1 << 20));
+    let (cirque, client) = way.launch(launch.traced(stalled_disk)).await;
+    let is_spliced = way.lane == Lane::Express && !way.is_http2;
+    let large_call = if is_spliced {
+        " sendfile("
+    } else {
+        " pread64("
+    };
+
+    for (target, call) in [("/app.js", " read("), ("/large", large_call)] {
+        let download = way.client(&cirque).await.get(target);
+        tokio::spawn(download.into_future());
+        let trace = || fs::read_to_string(cirque.path("trace")).unwrap();
+        eventually(async || trace().contains(call)).await;
+
+        assert_eq!(client.get("/other").await.text(), "served");
+        assert_eq!(client.get("/").await.text(), "<p>home");
+    }
+}
+
 #[tokio::test]
 async fn a_file_in_memory_is_never_served_once_it_has_changed() {
     let config = Config::new(Lane::Express).route("{files: current}");
