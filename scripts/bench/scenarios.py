@@ -163,6 +163,19 @@ _FILES = Directives(
     nginx_http="open_file_cache max=1000; types { text/html html; }",
     nginx_location="location /static/ { root @files; }",
 )
+# What most real sites add to a plain proxy. A guard also makes Cirque check each path's spelling.
+_SITE = Directives(
+    cirque_route="""allow: [127.0.0.0/8]
+    request_headers: {set: {X-Real-IP: "${client.ip}"}}
+    response_headers: {set: {X-Frame-Options: DENY}}""",
+    nginx_location="""allow 127.0.0.0/8; deny all;
+            proxy_set_header X-Real-IP $remote_addr;
+            proxy_hide_header X-Frame-Options;
+            add_header X-Frame-Options DENY always;""",
+    haproxy_backend="""http-request deny unless { src 127.0.0.0/8 }
+    http-request set-header X-Real-IP %[src]
+    http-response set-header X-Frame-Options DENY""",
+)
 _KEYS = Directives(cirque_routes="- {path: /kv, redis: {url: 'redis://127.0.0.1:@store_port'}}")
 
 _H2_GET = Scenario(
@@ -179,6 +192,9 @@ _H2_POST = replace(
 SCENARIOS = {
     "get": Scenario("GET, 1 KiB", others=["cirque-general"]),
     "post": Scenario("POST of 1 KiB", method="POST", request_kib=1),
+    "site": Scenario(
+        "GET with a guard and header edits", path="/shop/shoes/item?size=42", directives=_SITE
+    ),
     "pins": Scenario(
         f"{SESSIONS:,} pinned sessions",
         headers={**_BROWSER_HEADERS, "Cookie": f"theme=dark; visitor={NUMBER:f>32}"},
