@@ -20,6 +20,7 @@ routes:
       # These have a hash in their names. One that is missing gets 404, and not the page.
       - path: /assets
         files: {root: dist, cache_control: "max-age=31536000, immutable"}
+        access_log: off
       - name: api
         path: /api
         pool: api

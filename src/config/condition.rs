@@ -60,6 +60,11 @@ impl Matcher {
         }
     }
 
+    /// Whether it matches every request for its hosts.
+    pub fn is_catch_all(&self) -> bool {
+        self.path.is_root() && self.conditions.is_empty()
+    }
+
     /// Whether it would not lose to `other` if they had the same host and conditions.
     pub fn is_as_specific_in_path_as(&self, other: &Self) -> bool {
         let of_path = |it: Precedence| (it.priority, it.kind, it.length);

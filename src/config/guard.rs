@@ -5,8 +5,34 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{HeaderEdits, Networks, Secret};
+use http::StatusCode;
+
+use super::{Action, HeaderEdits, Networks, Route, Secret};
 use crate::template::Template;
+
+/// A guard is `allow`, `deny`, `auth`, or a `respond` with an error status.
+impl Route {
+    pub fn is_guarded(&self) -> bool {
+        self.access.is_restricted() || self.auth.is_some() || self.refusal().is_some()
+    }
+
+    /// Whether it may refuse a request that `other` serves.
+    pub fn guards_more_than(&self, other: &Self) -> bool {
+        let is_page_for_no_route =
+            self.refusal() == Some(StatusCode::NOT_FOUND) && self.matcher.is_catch_all();
+        (self.refusal().is_some() && !is_page_for_no_route)
+            || self.access.is_stricter_than(&other.access)
+            || (self.auth.is_some() && self.auth != other.auth)
+    }
+
+    /// The error with which it answers every request.
+    pub fn refusal(&self) -> Option<StatusCode> {
+        let Action::Respond(page) = &self.action else {
+            return None;
+        };
+        page.status.filter(|it| *it >= StatusCode::BAD_REQUEST)
+    }
+}
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Access {
@@ -17,6 +43,15 @@ pub struct Access {
 impl Access {
     pub fn is_restricted(&self) -> bool {
         self.allow.is_some() || self.deny.is_some()
+    }
+
+    pub fn admits_nobody(&self) -> bool {
+        match (&self.allow, &self.deny) {
+            (Some(allowed), _) => allowed.is_empty(),
+            (None, denied) => {
+                (denied.as_ref()).is_some_and(|it| it.has_all_of(&Networks::everyone()))
+            }
+        }
     }
 
     /// Whether it may refuse a client that `other` admits.

@@ -91,8 +91,13 @@ pub fn variable_in(value: &str) -> Option<Problem> {
         of_a_proxy(text).or_else(|| of_the_environment(text).filter(|_| begins_word))
     });
     let Some((written, ours)) = found else {
-        // One word in lower case could be a password, and so is not quoted.
-        let is_name = |it: &str| it.len() > 2 && it.bytes().all(|b| b.is_ascii_lowercase());
+        // One word could be a password, and so is not quoted.
+        let is_name = |it: &str| match it.strip_prefix('(').and_then(|it| it.strip_suffix(')')) {
+            Some(name) => name == word(name),
+            None => {
+                it.len() > 2 && it == word(it) && it.starts_with(char::is_alphabetic) && is_word(it)
+            }
+        };
         let is_unfilled = (value.contains("{{") && value.contains("}}"))
             || value.contains("{http.")
             || value.strip_prefix('$').is_some_and(is_name);
@@ -145,15 +150,17 @@ fn of_the_environment(text: &str) -> Option<(&str, String)> {
     forms.into_iter().find_map(|(open, close)| {
         let name = word(text.strip_prefix(open)?);
         // Only what reads as words is quoted. A password may well begin with `$`.
-        let is_word = |part: &str| {
-            let letters = part.split(|c: char| c.is_ascii_digit());
-            (1..=2).contains(&letters.filter(|run| !run.is_empty()).count())
-        };
         let is_capitals = name.len() > 2 && name.chars().all(|c| c.is_ascii_uppercase());
         let is_usual = name.split('_').all(is_word) && (name.contains('_') || is_capitals);
         let written = text.get(..open.len() + name.len() + close.len())?;
         (is_usual && written.ends_with(close)).then(|| (written, name.into()))
     })
+}
+
+/// Unlike a random string, a word has few digits among its letters.
+fn is_word(text: &str) -> bool {
+    let letters = text.split(|c: char| c.is_ascii_digit());
+    (1..=2).contains(&letters.filter(|run| !run.is_empty()).count())
 }
 
 fn word(text: &str) -> &str {

@@ -75,18 +75,30 @@ pub struct Admin {
 pub struct Listener {
     pub address: SocketAddr,
     pub name: Option<String>,
-    pub redirect_to_https: Option<HttpsPort>,
+    pub redirect_to_https: Option<HttpsRedirect>,
     pub h2c: bool,
     pub proxy_protocol: bool,
     pub half_close: bool,
     pub tls: Option<ServerTls>,
 }
 
+impl Listener {
+    /// Whether a client that has passed the handshake of either could have passed the other's.
+    pub fn has_handshake_of(&self, other: &Self) -> bool {
+        match (&self.tls, &other.tls) {
+            (Some(ours), Some(theirs)) => {
+                (&ours.client_ca, ours.client_auth) == (&theirs.client_ca, theirs.client_auth)
+            }
+            (ours, theirs) => ours.is_some() == theirs.is_some(),
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum HttpsPort {
-    /// That of a TLS listener, or else 443.
-    Auto,
-    Given(u16),
+pub struct HttpsRedirect {
+    /// `None` is that of a TLS listener, or else 443.
+    pub port: Option<u16>,
+    pub status: u16,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

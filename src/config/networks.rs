@@ -24,6 +24,15 @@ impl Networks {
         self.lengths.iter().rev().copied().find(holds)
     }
 
+    /// Without the networks that lie inside one of `others`.
+    pub fn outside(&self, others: &Self) -> Self {
+        let is_inside = |network: &IpNet| {
+            let mut wider = std::iter::successors(Some(*network), IpNet::supernet);
+            wider.any(|it| others.all.contains(&it.trunc()))
+        };
+        self.iter().filter(|it| !is_inside(it)).collect()
+    }
+
     pub fn has_all_of(&self, other: &Self) -> bool {
         self.all.is_superset(&other.all)
     }

@@ -2,16 +2,15 @@
 
 use std::num::NonZeroU32;
 use std::ops::RangeInclusive;
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use http::StatusCode;
 
-use super::{Access, Auth, Cors, Keyspace, Matcher, Timeouts};
-use crate::path::PathPattern;
-use crate::template::Template;
+use super::{Access, Auth, Cors, Files, HeaderEdits, Keyspace, Matcher, Timeouts};
+use crate::path::{PathPattern, normalise};
+use crate::template::{Template, Variable};
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Route {
@@ -32,6 +31,8 @@ pub struct Route {
     /// The narrowest range first.
     pub error_pages: Vec<(RangeInclusive<u16>, Arc<Page>)>,
     pub compress: bool,
+    /// Its requests are left out of the access log.
+    pub is_unlogged: bool,
     /// The rest is set only on a route that forwards.
     pub request_headers: HeaderEdits,
     pub timeouts: RouteTimeouts,
@@ -55,9 +56,9 @@ impl Route {
         self.files.is_some() || self.action.pools().next().is_some()
     }
 
-    /// Whether it answers every request with an error.
-    pub fn refuses(&self) -> bool {
-        matches!(&self.action, Action::Respond(page) if page.status >= Some(StatusCode::BAD_REQUEST))
+    pub fn error_page(&self, status: u16) -> Option<&Page> {
+        let found = self.error_pages.iter().find(|it| it.0.contains(&status));
+        found.map(|(_, page)| &**page)
     }
 
     /// The headers that its backends get from an auth server.
@@ -66,23 +67,6 @@ impl Route {
             Some(Auth::Forward(settings)) => &settings.copy_headers,
             _ => &[],
         }
-    }
-
-    pub fn guards_more_than(&self, other: &Self) -> bool {
-        let has_own_access = self.access.is_stricter_than(&other.access);
-        let has_own_auth = self.auth.is_some() && self.auth != other.auth;
-        (self.refuses() && !self.is_not_found_page()) || has_own_access || has_own_auth
-    }
-
-    /// Whether it only gives a page to the 404 that a request would get with no route.
-    fn is_not_found_page(&self) -> bool {
-        matches!(&self.action, Action::Respond(page) if page.status == Some(StatusCode::NOT_FOUND))
-            && self.matcher.path.is_root()
-            && self.matcher.conditions.is_empty()
-    }
-
-    pub fn is_guarded(&self) -> bool {
-        self.access.is_restricted() || self.auth.is_some() || self.refuses()
     }
 }
 
@@ -141,29 +125,35 @@ pub enum PageBody {
     Template(Template),
 }
 
-#[derive(Debug, PartialEq)]
-pub struct Files {
-    pub root: PathBuf,
-    /// File names, tried in turn for a directory.
-    pub index: Vec<String>,
-    /// Relative to `root`.
-    pub fallback: Option<PathBuf>,
-    pub precompressed: bool,
-    pub cache_control: Option<String>,
-}
-
-/// By the file's name. Text is taken to be in UTF-8.
-pub fn media_type_of(file: &Path) -> String {
-    match mime_guess::from_path(file).first_raw() {
-        Some(text) if text.starts_with("text/") => format!("{text}; charset=utf-8"),
-        other => other.unwrap_or("application/octet-stream").into(),
-    }
-}
-
 #[derive(Clone, Debug, PartialEq)]
 pub enum Rewrite {
     StripSegments(usize),
+    /// `strip_prefix` on a path that need not end with a segment.
+    StripBytes(Template),
     To(Template),
+}
+
+impl Rewrite {
+    pub fn template(&self) -> Option<&Template> {
+        match self {
+            Self::StripSegments(_) => None,
+            Self::StripBytes(template) | Self::To(template) => Some(template),
+        }
+    }
+
+    /// Another normal path that comes to the same. With the prefix `/app` taken off, `/appadmin`
+    /// and `/app/admin` are both `/admin`.
+    pub fn synonym_of(&self, normal: &[u8]) -> Option<Vec<u8>> {
+        let template = self.template()?;
+        let Some(PathPattern::Prefix(prefix)) = &template.path else {
+            return None;
+        };
+        let rest = normal.strip_prefix(&**prefix)?;
+        let adds_slash = template.text_before(&Variable::PathRest)?.ends_with('/')
+            && !prefix.ends_with(b"/")
+            && !rest.starts_with(b"/");
+        adds_slash.then(|| normalise(&[prefix, &b"/"[..], rest].concat()).into())
+    }
 }
 
 /// Prefixes, the longest first, and what is put in place of each.
@@ -199,54 +189,6 @@ pub struct Mirror {
     pub pool: usize,
     pub percent: f64,
     pub body_size: u64,
-}
-
-/// Names keep the case they were written in.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct HeaderEdits {
-    /// In these, `*` stands for any text.
-    pub remove: Vec<String>,
-    pub set: Vec<(String, Template)>,
-    pub add: Vec<(String, Template)>,
-}
-
-impl HeaderEdits {
-    pub fn is_empty(&self) -> bool {
-        self.set.is_empty() && self.remove.is_empty() && self.add.is_empty()
-    }
-
-    /// The headers that are written, by `set` and then by `add`.
-    pub fn written(&self) -> impl Iterator<Item = &(String, Template)> {
-        self.set.iter().chain(&self.add)
-    }
-
-    pub fn values_of(&self, name: &str) -> impl Iterator<Item = &Template> {
-        let named = self.written().filter(|it| it.0.eq_ignore_ascii_case(name));
-        named.map(|(_, value)| value)
-    }
-
-    pub fn removes(&self, name: &[u8]) -> bool {
-        self.remove.iter().any(|it| matches(it.as_bytes(), name))
-    }
-}
-
-/// Ignores case, and takes time in proportion to the two lengths.
-fn matches(pattern: &[u8], name: &[u8]) -> bool {
-    let mut pieces = pattern.split(|&b| b == b'*');
-    let (first, Some(last)) = (pieces.next().unwrap_or_default(), pieces.next_back()) else {
-        return pattern.eq_ignore_ascii_case(name);
-    };
-    let after = |rest: &'_ [u8], piece: &[u8]| {
-        let mut windows = rest.windows(piece.len());
-        Some(windows.position(|it| it.eq_ignore_ascii_case(piece))? + piece.len())
-    };
-    let between = (name.len().checked_sub(last.len())).and_then(|end| name.get(first.len()..end));
-    between.is_some_and(|between| {
-        let mut inner = pieces.filter(|piece| !piece.is_empty());
-        name[..first.len()].eq_ignore_ascii_case(first)
-            && name[name.len() - last.len()..].eq_ignore_ascii_case(last)
-            && (inner.try_fold(between, |rest, piece| rest.get(after(rest, piece)?..))).is_some()
-    })
 }
 
 #[derive(Clone, Debug, PartialEq)]

@@ -48,6 +48,7 @@ pub enum Form {
     Size,
     Address,
     Path,
+    PathOrOff,
     OneOf(&'static [&'static str]),
     OneOfOrTemplate(&'static [&'static str]),
     Statuses,
@@ -91,6 +92,7 @@ impl Form {
             Self::Size => Some("10MiB"),
             Self::Address => Some("127.0.0.1:8080"),
             Self::Path => Some("/api"),
+            Self::PathOrOff => Some("/index.html"),
             Self::OneOf(choices) => choices.first().copied(),
             _ => None,
         }
@@ -128,6 +130,7 @@ impl Transform for Form {
             Self::Size => json!([text(SIZE), {"type": "integer", "minimum": 1}]),
             Self::Address => json!([text(ADDRESS), range(0, 65_535)]),
             Self::Path => json!([text("^/")]),
+            Self::PathOrOff => json!([text("^/"), {"const": false}, text(OFF)]),
             Self::OneOf(choices) => one_of(choices, VARIABLE),
             Self::OneOfOrTemplate(choices) => one_of(choices, r"\$\{"),
             Self::Statuses => {

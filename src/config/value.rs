@@ -100,8 +100,16 @@ pub fn size(text: &str) -> Result<u64> {
     let size: ByteSize = text.trim().parse().map_err(|_| {
         Problem::new("expected a size").help("write it like `512B`, `64KiB`, `16MiB` or `1GiB`")
     })?;
-    ensure(size.0 > 0, "this size cannot be zero")?;
+    ensure(size.0 > 0, "this size cannot be zero")
+        .map_err(|it| it.help("for as good as no limit, give a large one, such as `1TiB`"))?;
     Ok(size.0)
+}
+
+pub fn redirect_status(text: &str) -> Result<u16> {
+    match text.trim().parse() {
+        Ok(status @ (301..=303 | 307 | 308)) => Ok(status),
+        _ => Err(Problem::new("expected 301, 302, 303, 307 or 308")),
+    }
 }
 
 pub fn socket_address(text: &str) -> Result<SocketAddr> {

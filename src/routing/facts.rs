@@ -6,7 +6,7 @@ use std::net::IpAddr;
 
 use http::Method;
 
-use crate::config::{Condition, HttpsPort, KeySource, Listener, Route, ValueTest};
+use crate::config::{Condition, HttpsRedirect, KeySource, Listener, Route, ValueTest};
 use crate::path::normalise;
 use crate::wire::Request;
 
@@ -47,7 +47,7 @@ impl<'a> Facts<'a> {
     }
 
     /// The same request, on a listener that does not redirect.
-    pub(super) fn without_redirect(&self) -> Facts<'_> {
+    pub fn without_redirect(&self) -> Facts<'_> {
         Facts {
             is_redirected: false,
             ..self.with_path(self.path())
@@ -60,7 +60,7 @@ impl<'a> Facts<'a> {
     }
 
     /// Set if the request is redirected, unless a route names its listener.
-    pub fn redirect_to_https(&self) -> Option<HttpsPort> {
+    pub fn redirect_to_https(&self) -> Option<HttpsRedirect> {
         self.listener?
             .redirect_to_https
             .filter(|_| self.is_redirected)

@@ -58,10 +58,30 @@ impl Router {
             return Spelling::Clear;
         }
         let (path, query) = path::split_query(facts.request.target());
+        let synonym = (chosen.rewrite.as_ref()).and_then(|it| it.synonym_of(facts.path()));
+        let mut names = [facts.path()].into_iter().chain(synonym.as_deref());
         // A URL parser takes what follows `/\` or `//` for a host, and the path to begin after that.
-        if path::climbs(facts.path()) || facts.path().starts_with(b"/\\") {
+        if path::climbs(facts.path())
+            || facts.path().starts_with(b"/\\")
+            || names.any(|name| self.may_be_guarded(routes, chosen, facts, name))
+        {
             return Spelling::Ambiguous;
         }
+        match path.starts_with(b"//") || path::has_dot_segments(path) {
+            true => Spelling::Resolved([&path::strip_segments(path, 0), query].concat()),
+            false => Spelling::Clear,
+        }
+    }
+
+    /// Whether the request would meet a guard that `chosen` lacks, if its path were some reading of
+    /// this normal one.
+    pub fn may_be_guarded(
+        &self,
+        routes: &[Route],
+        chosen: &Route,
+        facts: &Facts,
+        normal: &[u8],
+    ) -> bool {
         let is_guarded_in_any_case = |reading: &[u8]| {
             let is_guarded = |path: &[u8]| {
                 path != facts.path() && self.guards_more(routes, chosen, &facts.with_path(path))
@@ -75,23 +95,22 @@ impl Router {
             };
             is_guarded(reading) || self.search(facts, respelled).is_some()
         };
-        for reading in path::readings(facts.path()) {
+        path::readings(normal).iter().any(|reading| {
             // A route that asks for the trailing slash has set that path apart on purpose.
-            let trimmed = path::trimmed(&reading).filter(|it| facts.with_path(it).matches(chosen));
-            if is_guarded_in_any_case(&reading) || trimmed.is_some_and(is_guarded_in_any_case) {
-                return Spelling::Ambiguous;
-            }
-        }
-        match path.starts_with(b"//") || path::has_dot_segments(path) {
-            true => Spelling::Resolved([&path::strip_segments(path, 0), query].concat()),
-            false => Spelling::Clear,
-        }
+            let trimmed = path::trimmed(reading).filter(|it| facts.with_path(it).matches(chosen));
+            is_guarded_in_any_case(reading) || trimmed.is_some_and(is_guarded_in_any_case)
+        })
     }
 
     /// Whether the route for these facts has a guard that `chosen` lacks.
-    pub fn guards_more(&self, routes: &[Route], chosen: &Route, facts: &Facts) -> bool {
-        let Some(other) = self.find(routes, facts).map(|index| &routes[index]) else {
-            return facts.redirect_to_https().is_some();
+    fn guards_more(&self, routes: &[Route], chosen: &Route, facts: &Facts) -> bool {
+        let over_https = || self.find(routes, &facts.without_redirect());
+        let Some(other) = self
+            .find(routes, facts)
+            .or_else(over_https)
+            .map(|it| &routes[it])
+        else {
+            return false;
         };
         // Someone who writes a route for `/Admin` beside a guarded `/admin` means two places.
         let (theirs, ours) = (other.matcher.path.literal(), chosen.matcher.path.literal());

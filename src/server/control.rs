@@ -83,7 +83,8 @@ impl Control<'_> {
         let (listening, sockets) = rebound.map_err(|cause| cause.to_string())?;
         prepared.addresses = listening.iter().map(|(address, _)| *address).collect();
 
-        self.workers.drain_all_but(&prepared.addresses, IDLE_GRACE);
+        self.workers
+            .drain_all_but(&prepared.config.listeners, &prepared.addresses, IDLE_GRACE);
         reloader.apply(prepared, &Inheritance::default()).await;
         self.sockets = sockets;
         self.workers.accept_on(listening).await;

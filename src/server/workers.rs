@@ -16,7 +16,7 @@ use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep};
 
 use crate::proxy::{GeneralLane, Listener, Proxy};
-use crate::worker;
+use crate::{config, worker};
 
 /// Clients wait in the kernel's backlog while the process has no descriptor for them.
 const PAUSE_WHEN_EXHAUSTED: Duration = Duration::from_millis(20);
@@ -61,12 +61,16 @@ impl Workers {
     pub async fn accept_on(&mut self, sockets: Vec<(SocketAddr, TcpListener)>) {
         let mut before = std::mem::take(&mut self.accepting);
         for (index, (address, socket)) in sockets.into_iter().enumerate() {
-            let kept = before.remove(&address);
+            let goes_on = before
+                .get(&address)
+                .is_some_and(|it| !it.listener.is_removed());
+            let kept = goes_on.then(|| before.remove(&address)).flatten();
             let accepting = kept.unwrap_or_else(|| self.accept(index, address, socket));
             self.accepting.insert(address, accepting);
         }
         before
             .keys()
+            .filter(|address| !self.accepting.contains_key(address))
             .for_each(|address| info!("no longer listening on {address}"));
         stop(before).await;
     }
@@ -95,12 +99,21 @@ impl Workers {
         }
     }
 
-    /// Call before a snapshot that has only these listeners is put into service.
-    pub fn drain_all_but(&self, kept: &[SocketAddr], idle_grace: Duration) {
-        let removed = self
-            .accepting
-            .iter()
-            .filter(|(address, _)| !kept.contains(address));
+    /// Call before a snapshot with these listeners, at these addresses, is put into service. One
+    /// whose handshake changes is drained too, since its clients have not passed the new one.
+    pub fn drain_all_but(
+        &self,
+        next: &[config::Listener],
+        addresses: &[SocketAddr],
+        idle_grace: Duration,
+    ) {
+        let current = self.proxy.current.get();
+        let is_kept = |(listener, address): (&config::Listener, &SocketAddr)| {
+            let (_, before) = current.listener(*address)?;
+            listener.has_handshake_of(before).then_some(*address)
+        };
+        let kept: Vec<_> = next.iter().zip(addresses).filter_map(is_kept).collect();
+        let removed = (self.accepting.iter()).filter(|(address, _)| !kept.contains(address));
         removed.for_each(|(_, accepting)| accepting.listener.remove(idle_grace));
     }
 

@@ -76,8 +76,16 @@ impl Template {
         }
     }
 
+    /// What comes before the first variable, if anything does.
+    pub fn leading_text(&self) -> Option<&str> {
+        match self.parts.first()? {
+            Part::Literal(text) => Some(text),
+            Part::Variable(_) => None,
+        }
+    }
+
     pub fn starts_with(&self, character: char) -> bool {
-        matches!(self.parts.first(), Some(Part::Literal(text)) if text.starts_with(character))
+        (self.leading_text()).is_some_and(|text| text.starts_with(character))
     }
 
     /// The literal text just before the first use of this variable.

@@ -72,6 +72,11 @@ impl Template {
         Some([&*delay, &url.render_location(values)?].concat())
     }
 
+    /// Whether its variables, in a `Refresh` header, are the delay or are in a URL of known form.
+    pub fn is_refresh(&self) -> bool {
+        self.parts.len() == 1 || self.split_before_url().is_some()
+    }
+
     fn split_before_url(&self) -> Option<(Self, Self)> {
         const KEY: &str = "url=";
         let (index, (before, after)) =

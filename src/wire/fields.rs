@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use super::{Known, MAX_FIELDS, Malformed, Scratch};
+use crate::config::fold_header_byte;
 
 const USUAL_FIELDS: usize = 16;
 const USUAL_SIZE: usize = 512;
@@ -19,14 +20,19 @@ pub struct Field<'a> {
 }
 
 impl Field<'_> {
-    /// Whether a backend could take it for a field of this name. CGI and its heirs read `_` as `-`.
+    /// Whether a backend could take it for a field of this name.
     pub fn may_pass_for(&self, name: &str) -> bool {
-        let folded = |&byte: &u8| match byte {
-            b'_' => b'-',
-            _ => byte.to_ascii_lowercase(),
-        };
-        self.name.len() == name.len()
-            && (self.name.iter().map(folded)).eq(name.as_bytes().iter().map(folded))
+        self.name.len() == name.len() && self.folded_name().eq(name.bytes().map(fold_header_byte))
+    }
+
+    /// Its name as a backend may read it: in lower case, and with `-` for all punctuation.
+    pub fn folded_name(&self) -> impl Iterator<Item = u8> {
+        self.name.iter().copied().map(fold_header_byte)
+    }
+
+    /// Whether its name has punctuation other than `-`.
+    pub fn has_odd_name(&self) -> bool {
+        (self.name.iter()).any(|&b| !b.is_ascii_alphanumeric() && b != b'-')
     }
 
     /// Whether it would be untrue of another body.

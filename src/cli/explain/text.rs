@@ -61,6 +61,7 @@ fn asked(asked: &Asked) -> Vec<String> {
         version,
         client,
         listener,
+        has_listener,
         from_trusted_proxy,
     } = asked;
     let mut lines = vec![format!("{method} {host}{target} {version}, from {client}")];
@@ -69,6 +70,9 @@ fn asked(asked: &Asked) -> Vec<String> {
             .iter()
             .map(|name| format!("by the listener {name}")),
     );
+    if !has_listener {
+        lines.push("no listener takes this URL's scheme, so no client could send it".into());
+    }
     if *from_trusted_proxy {
         lines.push("a trusted proxy sends it, so its forwarded headers are believed".into());
     }

@@ -6,11 +6,11 @@ use ipnet::IpNet;
 
 use super::{TOP, tls};
 use crate::config::error::{Problem, Result, Spot, ensure};
-use crate::config::file::{self, List, Shape};
+use crate::config::file::{self, List, Scalar, Shape, Short};
 use crate::config::scope::Scope;
-use crate::config::value::{self, boolean, listen_address, network, number};
+use crate::config::value::{self, boolean, listen_address, network, number, redirect_status};
 use crate::config::yaml::{At, Text};
-use crate::config::{Admin, HttpsPort, Listener, Secret};
+use crate::config::{Admin, HttpsRedirect, Listener, Secret};
 
 const MAX_LISTENERS: usize = 1024;
 const MIN_PUBLIC_TOKEN: usize = 16;
@@ -76,7 +76,7 @@ fn listener(
     let listener = Listener {
         address: ports.claim(&address.required("address", spot)?, scope)?,
         name: scope.optional(&name, value::name)?,
-        redirect_to_https: scope.or(&redirect_to_https, "false", https_port)?,
+        redirect_to_https: https_redirect(&redirect_to_https, scope)?,
         h2c: scope.or(&h2c, "false", boolean)?,
         proxy_protocol: scope.or(&proxy_protocol, "false", boolean)?,
         half_close: scope.or(&half_close, "false", boolean)?,
@@ -94,9 +94,36 @@ fn listener(
     Ok(listener)
 }
 
-fn https_port(text: &str) -> Result<Option<HttpsPort>> {
-    let switch = boolean(text).map(|is_on| is_on.then_some(HttpsPort::Auto));
-    (switch.or_else(|_| number(1..=65_535)(text).map(HttpsPort::Given).map(Some)))
+fn https_redirect(
+    key: &Short<file::HttpsRedirect>,
+    scope: &Scope,
+) -> Result<Option<HttpsRedirect>> {
+    let with = |port, status| {
+        let status = scope.or(status, "308", redirect_status)?;
+        Ok(Some(HttpsRedirect { port, status }))
+    };
+    match &key.0 {
+        None => Ok(None),
+        Some(Shape::Text(text)) => match scope.read(text, switch_or_port)? {
+            Some(port) => with(port, &Scalar::default()),
+            None => Ok(None),
+        },
+        Some(Shape::Mapping(At { value, .. })) => {
+            let file::HttpsRedirect { port, status } = value;
+            with(scope.optional(port, number(1..=65_535))?, status)
+        }
+        Some(Shape::List(list)) => Err(Problem::wrong_shape(list.spot)),
+    }
+}
+
+/// `None` is off, and `Some(None)` is on with no port given.
+fn switch_or_port(text: &str) -> Result<Option<Option<u16>>> {
+    if let Ok(status) = redirect_status(text) {
+        let advice = format!("for the status, write `{{status: {status}}}`");
+        return Err(Problem::new("a number here is a port").help(advice));
+    }
+    let switch = boolean(text).map(|is_on| is_on.then_some(None));
+    (switch.or_else(|_| number(1..=65_535)(text).map(|port| Some(Some(port)))))
         .map_err(|_| Problem::new("expected `true`, `false` or a port"))
 }
 

@@ -5,9 +5,11 @@ use serde::Deserialize;
 
 use super::{ClientTls, Scalar, Section, Texts};
 use crate::config::schema::Form::{
-    Anything, Boolean, Count, Duration, Example, Number, OneOf, Path, Size,
+    Anything, Boolean, Count, Duration, Example, Number, OneOf, PathOrOff, Size,
 };
 use crate::config::schema::exclusive;
+
+pub const REDIRECT_STATUSES: &[&str] = &["301", "302", "303", "307", "308"];
 
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
@@ -19,7 +21,7 @@ pub struct Redirect {
     /// In place of `to`, the whole of where to go: a URL or a path. It may hold variables.
     pub location: Scalar,
     /// The redirect's status.
-    #[schemars(transform = OneOf(&["301", "302", "303", "307", "308"]).or("308"))]
+    #[schemars(transform = OneOf(REDIRECT_STATUSES).or("308"))]
     pub status: Scalar,
 }
 
@@ -41,16 +43,18 @@ pub struct Page {
 
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
-#[schemars(extend("required" = ["root"]))]
 pub struct Files {
-    /// The directory to which the request's path is added.
+    /// The directory to which the request's path is added. A child without it amends its parent's.
     #[schemars(transform = Example("/var/www"))]
     pub root: Scalar,
     /// The file that stands for a directory, or a list to try in turn. `off` for none.
     #[schemars(transform = Anything.or("index.html"))]
     pub index: Texts,
-    /// The path of the file to serve when there is no other. Not beside a pool.
-    #[schemars(transform = Path)]
+    /// Extensions to try on a path that names no file, so that `/about` gives `about.html`.
+    #[schemars(transform = Example("html"))]
+    pub extensions: Texts,
+    /// The path of the file to serve when there is no other, or `off`. Not beside a pool.
+    #[schemars(transform = PathOrOff)]
     pub fallback: Scalar,
     /// Serve `FILE.br`, `FILE.zst` or `FILE.gz` in place of `FILE` to a client that accepts it.
     #[schemars(transform = Boolean.or("true"))]

@@ -120,8 +120,8 @@ pub struct Listener {
     /// For routes to name it by. Several listeners may share one.
     pub name: Scalar,
     /// Answer with a redirect to HTTPS, unless a route names this listener. A number is the port.
-    #[schemars(transform = BooleanOrPort.or("false"))]
-    pub redirect_to_https: Scalar,
+    #[schemars(transform = BooleanOrPort.for_short(), extend("default" = false))]
+    pub redirect_to_https: Short<HttpsRedirect>,
     /// Also accept HTTP/2 without TLS. Not with `tls`.
     #[schemars(transform = Boolean.or("false"))]
     pub h2c: Scalar,
@@ -133,6 +133,17 @@ pub struct Listener {
     pub half_close: Scalar,
     /// Serve HTTPS, with HTTP/2.
     pub tls: Section<ServerTls>,
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct HttpsRedirect {
+    /// The port to go to, in place of a TLS listener's.
+    #[schemars(transform = Number(1, 65_535), extend("examples" = [8443]))]
+    pub port: Scalar,
+    /// The redirect's status.
+    #[schemars(transform = OneOf(REDIRECT_STATUSES).or("308"))]
+    pub status: Scalar,
 }
 
 #[derive(Default, Deserialize, JsonSchema)]

@@ -123,6 +123,9 @@ pub struct Route {
     /// Send copies of requests to another pool, whose answers are dropped.
     #[schemars(transform = Off.for_short())]
     pub mirror: Short<Mirror>,
+    /// Whether its requests are written to the access log.
+    #[schemars(transform = Boolean.or("true"))]
+    pub access_log: Scalar,
 
     /// Children, which inherit this route's conditions and options.
     #[schemars(transform = NotEmpty, transform = Example("{path: /api, pool: web}"))]

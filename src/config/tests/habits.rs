@@ -30,6 +30,10 @@ fn what_is_taken_literally_is_warned_of_with_what_to_write() {
             "`${K8S_ADMINISTRATOR_TOKEN}`",
         ),
         (header("$token"), "`${NAME}` for the environment's"),
+        (header("$TOKEN1"), "`${NAME}` for the environment's"),
+        (header("$S3KEY"), "`${NAME}` for the environment's"),
+        (header("$adminToken"), "`${NAME}` for the environment's"),
+        (header("$(token2)"), "`${NAME}` for the environment's"),
         (header("$server_addr"), "`${NAME}` for the environment's"),
         (
             header("{{ .Values.key }}"),

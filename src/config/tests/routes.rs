@@ -37,6 +37,24 @@ fn a_key_that_cannot_work_is_refused() {
             "routes: [{path_prefix: /kv, redis: {url: 'redis://a'}}]",
             "keys follow its `path`",
         ),
+        (
+            "response_headers: {set: {Refresh: '0; https://a.test${query.b}'}}",
+            "`SECONDS; url=LOCATION`",
+        ),
+        (
+            "response_headers: {set: {Refresh: '0; url=\"${request.path}\"'}}",
+            "without quotes",
+        ),
+        ("routes: [{files: {index: a.html}}]", "`root` is missing"),
+        (
+            "files: {root: /, extensions: ../a}",
+            "expected an extension",
+        ),
+        (
+            "routes: [{files: {root: /, fallback: /a}, routes: [{path: /b, pool: web, files: {index: off}}]}]",
+            "the pool would get no GET",
+        ),
+        ("body_size: 0", "no limit"),
         ("when: {not: {}}", "`not` needs a condition"),
         ("rewrite: '/${request.pth}'", "did you mean `request.path`?"),
         ("rewrite: '/${match.1}'", "no `path_regex` for `match.1`"),
@@ -88,6 +106,12 @@ fn a_key_that_cannot_work_is_refused() {
     ] {
         refused(&route(keys), 3, words);
     }
+    refused(&routes(&["path: /a, deny: all"]), 4, "`respond: 403`");
+    refused(
+        &listeners("{address: 80, redirect_to_https: 301}"),
+        2,
+        "`{status: 301}`",
+    );
 }
 
 #[test]
@@ -152,6 +176,15 @@ fn an_open_route_that_can_win_a_path_under_a_guard_is_warned_of() {
         ),
         ("path_regex: '[.]php$'", "path: /uploads, respond: 403"),
         ("path_regex: '[.]php$', deny: 192.0.2.1", BY_ADDRESS),
+        (
+            "path: /api",
+            "when: {not: {client: 10.0.0.0/8}}, respond: 403",
+        ),
+        (
+            "host: a.test",
+            "when: {not: {client: 10.0.0.0/8}}, respond: 403",
+        ),
+        ("path_regex: '[.]js$'", r"path_regex: '/\.', respond: 403"),
     ] {
         let found = warnings(&[&format!("pool: web, {open}"), guarded]);
         assert!(
@@ -180,6 +213,15 @@ fn an_open_route_that_can_win_a_path_under_a_guard_is_warned_of() {
             "pool: web, path_regex: '[.]sql$', deny: all",
         ),
         ("pool: web, path: /api", "respond: 404"),
+        (
+            "pool: web, path: /api, method: PUT",
+            "method: PUT, respond: 403",
+        ),
+        ("pool: web, path: /admin/old, deny: all", BY_AUTH),
+        (
+            "files: /, path_regex: '[.]js$'",
+            r"path_regex: '/\.', respond: 403",
+        ),
         (
             "pool: web, path: /api, method: GET",
             "path: /api, respond: 405",
@@ -236,6 +278,122 @@ fn a_route_that_serves_a_guarded_host_over_plain_http_is_warned_of() {
         "pool: web",
     ] {
         assert_eq!(warnings(keys), [""; 0], "{keys}");
+    }
+}
+
+#[test]
+fn a_request_that_ends_up_at_another_route_than_was_meant_is_warned_of() {
+    const LISTENERS: &str =
+        "{name: http, address: 80, redirect_to_https: true}, {name: plain, address: 81}";
+    const TO_HTTPS: &str = "redirect: {location: 'https://${request.host}${request.target}'}";
+    const LOGIN: &str =
+        "pool: web, auth: {forward: {pool: web, login: '/login?to=${request.target|url}'}}";
+    const ACME: &str = "listener: http, path: /.well-known/acme-challenge, respond: 200";
+    const APP: &str = "files: {root: /etc, fallback: /passwd}";
+    for (list, words) in [
+        (
+            "{path: /a, redirect: {location: /a/}}".into(),
+            Some("without end"),
+        ),
+        ("{path_exact: /a, redirect: {location: /a/}}".into(), None),
+        (
+            "{path: /a, method: POST, redirect: {location: /a/, status: 303}}".into(),
+            None,
+        ),
+        (
+            "{redirect: {location: /a}}, {path: /a, pool: web}".into(),
+            None,
+        ),
+        (
+            "{redirect: {location: '/a${request.path}'}}, {path: /a/b, pool: web}".into(),
+            None,
+        ),
+        (format!("{{{LOGIN}}}"), Some("`auth: off`")),
+        (
+            format!("{{{LOGIN}, routes: [{{path: /login, auth: off}}]}}"),
+            None,
+        ),
+        (
+            format!("{{listener: plain, {TO_HTTPS}}}, {{host: a.test, pool: web}}"),
+            Some("over plain HTTP"),
+        ),
+        (
+            format!("{{when: {{scheme: http}}, {TO_HTTPS}}}, {{path: /api, pool: web}}"),
+            Some("over plain HTTP"),
+        ),
+        (
+            format!(
+                "{{listener: plain, {TO_HTTPS}}}, {{pool: web}}, {{listener: plain, path: /a, pool: web}}"
+            ),
+            None,
+        ),
+        (
+            format!("{{listener: http, {TO_HTTPS}}}, {{host: a.test, pool: web}}"),
+            None,
+        ),
+        (
+            format!(r"{{path_regex: '/\.', respond: 404}}, {{{ACME}}}"),
+            Some("higher `priority`"),
+        ),
+        (
+            format!("{{host: a.test, priority: 1, pool: web, deny: 10.0.0.1}}, {{{ACME}}}"),
+            Some("higher `priority`"),
+        ),
+        (
+            format!(r"{{path_regex: '/\.', respond: 404}}, {{{ACME}, priority: 1}}"),
+            None,
+        ),
+        (
+            "{path_prefix: /admin/, pool: web, allow: 10.0.0.1}, {pool: web}".into(),
+            Some("its last slash"),
+        ),
+        (
+            "{path_prefix: /admin/, pool: web, allow: 10.0.0.1}, {files: /}".into(),
+            None,
+        ),
+        (
+            format!(
+                "{{{APP}, routes: [{{path_exact: /passwd, files: {{cache_control: no-store}}}}]}}"
+            ),
+            Some("the `fallback`"),
+        ),
+        (
+            format!("{{{APP}, routes: [{{path: /assets, files: {{cache_control: immutable}}}}]}}"),
+            None,
+        ),
+    ] {
+        let found = valid(&format!("{}routes: [{list}]", listeners(LISTENERS))).warnings;
+        let is_expected = found
+            .iter()
+            .all(|it| words.is_some_and(|words| it.contains(words)));
+        assert!(
+            is_expected && found.len() == words.iter().len(),
+            "{list}: {found:#?}"
+        );
+    }
+}
+
+#[test]
+fn a_file_that_will_not_do_its_job_is_warned_of() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    for (keys, content, words) in [
+        (
+            "error_pages: {503: FILE}",
+            "HTTP/1.0 503 Service Unavailable\r\n\r\n",
+            "status line",
+        ),
+        (
+            "auth: {basic: {file: FILE}}",
+            "a:{SHA}x\nb:$5$a_b$hash\n",
+            "line 2 of this file",
+        ),
+    ] {
+        std::fs::write(&file, content).unwrap();
+        let found = valid(&route(&keys.replace("FILE", file.path().to_str().unwrap()))).warnings;
+        assert!(
+            matches!(&found[..], [only] if only.contains(words)),
+            "{found:?}"
+        );
     }
 }
 

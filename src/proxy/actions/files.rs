@@ -11,7 +11,7 @@ use log::debug;
 use crate::config::{Action, Files, Route};
 use crate::files::{Content, File, FileBody, Found, is_hidden, relative_path};
 use crate::http_cache::{fails_precondition, select_range};
-use crate::path::{normalise, resolve, split_query};
+use crate::path::{PathPattern, normalise, resolve, split_query};
 use crate::proxy::Failure;
 use crate::proxy::body::{Body, Message};
 use crate::proxy::exchange::Exchange;
@@ -83,38 +83,60 @@ pub async fn choose(
         true => Found::Directory,
         false => find(exchange, files, &name).await?,
     };
-    let index = match found {
-        Found::File(file) => return Ok(Some(Choice::File(file, name))),
-        Found::Directory => {
-            first_of(exchange, files, files.index.iter().map(|it| name.join(it))).await?
+    if let Found::File(file) = found {
+        return Ok(Some(Choice::File(file, name)));
+    }
+    if !path.ends_with(b"/") {
+        for extension in &files.extensions {
+            let name = name.with_added_extension(extension);
+            if let Found::File(file) = find(exchange, files, &name).await? {
+                check_longer_path(exchange, route, &[b".", extension.as_bytes()].concat())?;
+                return Ok(Some(Choice::File(file, name)));
+            }
         }
-        Found::Nothing => None,
-    };
-    match index {
-        Some(Choice::File(file, index)) => choose_index(exchange, &name, file, index).map(Some),
+    }
+    let is_directory = matches!(found, Found::Directory);
+    let indexes = files
+        .index
+        .iter()
+        .filter(|_| is_directory)
+        .map(|it| name.join(it));
+    match first_of(exchange, files, indexes).await? {
+        Some(Choice::File(..)) if needs_slash(exchange, route, &name) => Ok(Some(Choice::AddSlash)),
+        Some(Choice::File(file, index)) => {
+            let name = index.file_name().unwrap_or_default();
+            check_longer_path(exchange, route, &[b"/", name.as_bytes()].concat())?;
+            Ok(Some(Choice::File(file, index)))
+        }
         _ => fallback().await,
     }
 }
 
-fn choose_index(
-    exchange: &Exchange,
-    directory: &Path,
-    file: Arc<File>,
-    index: PathBuf,
-) -> Result<Choice, Failure> {
+/// The directory may be a rewrite's choice, which a slash of the client's would not lead to.
+fn needs_slash(exchange: &Exchange, route: &Route, directory: &Path) -> bool {
     let asked_for = normalise(exchange.request.path());
-    if asked_for.ends_with(b"/") {
-        let name = index.file_name().unwrap_or_default();
-        exchange.check_other_path(&[&asked_for, name.as_bytes()].concat())?;
-        return Ok(Choice::File(file, index));
-    }
-    // The directory may be a rewrite's choice, which no slash of the client's would change.
     let is_named =
         |last| relative_path(exchange.request.path()).is_some_and(|it| it.ends_with(last));
-    Ok(match directory.file_name().is_none_or(is_named) {
-        true => Choice::AddSlash,
-        false => Choice::File(file, index),
-    })
+    let keeps_route = || {
+        route
+            .matcher
+            .path
+            .matches(&[&asked_for, &b"/"[..]].concat())
+    };
+    !asked_for.ends_with(b"/")
+        && directory.file_name().is_none_or(is_named)
+        && (route.rewrite.is_none() || keeps_route())
+}
+
+/// The file also goes by the request's path with this ending, which may have other guards. A route
+/// for one exact path is meant to serve it all the same.
+fn check_longer_path(exchange: &Exchange, route: &Route, ending: &[u8]) -> Result<(), Failure> {
+    if !exchange.snapshot.router.has_guards || matches!(route.matcher.path, PathPattern::Exact(_)) {
+        return Ok(());
+    }
+    let asked_for = normalise(exchange.request.path());
+    let start = asked_for.strip_suffix(b"/").unwrap_or(&asked_for);
+    exchange.check_other_path(&[start, ending].concat())
 }
 
 async fn first_of(

@@ -2,7 +2,7 @@
 
 use http::StatusCode;
 
-use crate::config::{Destination, HttpsPort};
+use crate::config::{Destination, HttpsRedirect};
 use crate::proxy::Failure;
 use crate::proxy::exchange::Exchange;
 use crate::upstream::client::RequestHead;
@@ -12,29 +12,27 @@ const HTTP: u16 = 80;
 const HTTPS: u16 = 443;
 
 pub fn reply(exchange: &Exchange, to: &Destination, status: u16) -> Result<Reply, Failure> {
-    let status = StatusCode::from_u16(status).unwrap_or(StatusCode::PERMANENT_REDIRECT);
     let location = match to {
         Destination::Base(base) => with_target(base.as_bytes(), exchange),
         Destination::Location(template) => {
             (template.render_location(&exchange.variables())).ok_or(Failure::NoHost)?
         }
     };
-    Ok(Reply::redirect(status, &location))
+    Ok(redirect(status, &location))
 }
 
-pub fn to_https(exchange: &Exchange, port: HttpsPort) -> Result<Reply, Failure> {
+pub fn to_https(exchange: &Exchange, settings: HttpsRedirect) -> Result<Reply, Failure> {
     let host = Some(exchange.request.host()).filter(|host| !host.is_empty());
     let mut base = [b"https://", &*host.ok_or(Failure::NoHost)?].concat();
-    match port {
-        HttpsPort::Given(port) => Some(port),
-        HttpsPort::Auto => own_https_port(exchange),
-    }
-    .filter(|port| *port != HTTPS)
-    .inspect(|port| base.extend(format!(":{port}").bytes()));
-    Ok(Reply::redirect(
-        StatusCode::PERMANENT_REDIRECT,
-        &with_target(&base, exchange),
-    ))
+    (settings.port.or_else(|| own_https_port(exchange)))
+        .filter(|port| *port != HTTPS)
+        .inspect(|port| base.extend(format!(":{port}").bytes()));
+    Ok(redirect(settings.status, &with_target(&base, exchange)))
+}
+
+fn redirect(status: u16, location: &[u8]) -> Reply {
+    let status = StatusCode::from_u16(status).unwrap_or(StatusCode::PERMANENT_REDIRECT);
+    Reply::redirect(status, location)
 }
 
 /// A client that names another port than the one it reached has come through a port mapping, as

@@ -14,8 +14,7 @@ impl Exchange {
         let status = error.status.as_u16();
         self.outcome.status = Some(status);
         let route = self.route().filter(|route| self.may_replace_error(route))?;
-        let (_, settings) =
-            (route.error_pages.iter()).find(|(range, _)| range.contains(&status))?;
+        let settings = route.error_page(status)?;
         let mut reply = page(self, route, settings, error.status);
         let own = reply.fields.clone();
         let is_own = |name: &[u8]| own.iter().any(|it| it.name.eq_ignore_ascii_case(name));

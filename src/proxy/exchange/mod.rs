@@ -223,8 +223,9 @@ impl Exchange {
             return Err(Failure::TunnelRefused);
         }
         let Some(route) = self.route_index else {
-            let port = self.facts().redirect_to_https().ok_or(Failure::NoRoute)?;
-            return Message::reply(redirect::to_https(self, port)?, &self.request.method).map(Some);
+            let https = self.facts().redirect_to_https().ok_or(Failure::NoRoute)?;
+            return Message::reply(redirect::to_https(self, https)?, &self.request.method)
+                .map(Some);
         };
         // Unlike an upgrade in HTTP/1.1, an extended CONNECT cannot be served as a plain request.
         let is_extended_connect =
@@ -265,8 +266,7 @@ impl Exchange {
     /// For an action that is about to serve what this normal path names too.
     pub fn check_other_path(&self, path: &[u8]) -> Result<(), Failure> {
         let Snapshot { router, config, .. } = &**self.snapshot;
-        let is_guarded =
-            |route| router.guards_more(&config.routes, route, &self.facts().with_path(path));
+        let is_guarded = |route| router.may_be_guarded(&config.routes, route, &self.facts(), path);
         match router.has_guards && self.route().is_some_and(is_guarded) {
             true => Err(Failure::AmbiguousPath),
             false => Ok(()),

@@ -58,6 +58,9 @@ impl Variables<'_> {
         if let Some(traffic) = exchange.and_then(|it| snapshot.traffic_of(it.route_index?)) {
             traffic.record(status, outcome.body_bytes, took);
         }
+        if (exchange.and_then(Exchange::route)).is_some_and(|route| route.is_unlogged) {
+            return;
+        }
         proxy
             .access_log
             .write(&snapshot.config.access_log, || Entry {

@@ -127,8 +127,8 @@ impl Exchange {
             Known::AcceptEncoding => !self.may_learn_from_body(),
             // The backend, which is spoken to in HTTP/1.1, would honour what HTTP/1.0 must ignore.
             Known::Expect => self.request.version != Version::HTTP_10,
-            Known::Other if is_forwarded(field.name) => {
-                self.forwarded_for.is_some() && !field.name.contains(&b'_')
+            Known::Other if is_forwarded(field) => {
+                self.forwarded_for.is_some() && !field.has_odd_name()
             }
             _ => true,
         }
@@ -169,26 +169,14 @@ impl Exchange {
 /// Some recipients merge trailers into the head, where these would pass for ones that were checked
 /// (RFC 9110, section 6.5.1).
 fn is_allowed_in_trailers(field: &Field<'_>) -> bool {
-    field.known == Known::Other && !is_forwarded(field.name)
+    field.known == Known::Other && !is_forwarded(field)
 }
 
-/// Whether a backend may take this field as a proxy's word on the client. CGI and its heirs read
-/// `_` and `-` as the same character.
-fn is_forwarded(name: &[u8]) -> bool {
-    let folded = |&b: &u8| {
-        if b == b'_' {
-            b'-'
-        } else {
-            b.to_ascii_lowercase()
-        }
-    };
-    let starts_with = |prefix: &[u8]| {
-        name.iter()
-            .map(folded)
-            .take(prefix.len())
-            .eq(prefix.iter().copied())
-    };
-    matches!(name.first(), Some(b'x' | b'X' | b'c' | b'C'))
+/// Whether a backend may take this field as a proxy's word on the client.
+fn is_forwarded(field: &Field<'_>) -> bool {
+    let starts_with =
+        |prefix: &[u8]| (field.folded_name().take(prefix.len())).eq(prefix.iter().copied());
+    matches!(field.name.first(), Some(b'x' | b'X' | b'c' | b'C'))
         && (starts_with(b"x-forwarded-")
             || starts_with(b"x-real-ip")
             || starts_with(b"client-cert"))

@@ -57,6 +57,8 @@ pub struct Asked {
     pub client: String,
     /// The name of the listener that it is taken to come by.
     pub listener: Option<String>,
+    /// Without one of its scheme, no client could send it.
+    pub has_listener: bool,
     pub from_trusted_proxy: bool,
 }
 

@@ -4,10 +4,12 @@ use super::{ChosenRoute, Lost, Match};
 use crate::config::{PathKind, Route};
 use crate::routing::Facts;
 
-/// The chosen route with those that it beats, and the routes that do not match.
+/// The chosen route with those that it beats, and the routes that do not match. `over_https` is
+/// the one that the request would get if its listener did not redirect.
 pub fn considered(
     routes: &[Route],
     chosen: Option<usize>,
+    over_https: Option<usize>,
     facts: &Facts,
 ) -> (Option<ChosenRoute>, Vec<Lost>) {
     let host = facts.request.host();
@@ -47,8 +49,9 @@ pub fn considered(
                 false => lost(2, disadvantage(route, winner)),
             });
         } else {
-            let why = "another route guards this path, so the listener redirects";
-            misses.push(lost(2, why));
+            let guard = over_https.map_or("another route", |it| &routes[it].place);
+            let why = format!("{guard} guards this path, so the listener redirects");
+            misses.push(lost(2, &why));
         }
     }
     let rule = chosen.map(|index| rule(routes, index));

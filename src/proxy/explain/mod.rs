@@ -23,6 +23,7 @@ use super::exchange::{Decision, DryRun, Exchange};
 use super::{Failure, Lane};
 use crate::config::{Config, Route};
 use crate::path;
+use crate::upstream::client::RequestHead;
 use crate::wire::{Coding, Request};
 
 pub struct Question {
@@ -65,7 +66,9 @@ pub async fn explain(config: Config, question: Question) -> io::Result<Explanati
     let redactor = Redactor::new(&snapshot);
     let is_routed = index == exchange.route_index;
     let routes = if is_routed { &config.routes[..] } else { &[] };
-    let (chosen, misses) = matching::considered(routes, index, &exchange.facts());
+    let facts = exchange.facts();
+    let over_https = snapshot.route(&facts.without_redirect());
+    let (chosen, misses) = matching::considered(routes, index, over_https, &facts);
     let mut explanation = Explanation {
         request: Some(Asked {
             method: request.method.to_string(),
@@ -75,6 +78,7 @@ pub async fn explain(config: Config, question: Question) -> io::Result<Explanati
             version: format!("{:?}", request.version),
             client: exchange.client().address.clone(),
             listener: listener.and_then(|index| config.listeners[index].name.clone()),
+            has_listener: listener.is_some(),
             from_trusted_proxy,
         }),
         route: chosen,
@@ -86,10 +90,16 @@ pub async fn explain(config: Config, question: Question) -> io::Result<Explanati
     };
     explanation.rate_limit = route.rate_limit.as_deref().map(route::rate_limit);
     explanation.guards = route::guards(route, config, exchange.client());
-    explanation.options = route::options(route, config);
+    explanation.options = route::options(route, config, &redactor.url(&exchange.target()));
     if let (Outcome::Respond { status }, Some(file)) = (&explanation.outcome, file) {
         let (status, path) = (*status, file.display().to_string());
         explanation.outcome = Outcome::File { status, path };
+    }
+    if let Outcome::Refuse { status, why, .. } = &mut explanation.outcome
+        && let Some(page) = route.error_page(*status).filter(|_| !request.is_grpc())
+    {
+        *status = page.status.map_or(*status, Into::into);
+        why.push_str("; the route's error page is sent");
     }
     explanation.request_headers = route::edits(&route.request_headers);
     explanation.response_headers = route::edits(&route.response_headers);

@@ -4,6 +4,7 @@ use super::{Header, text};
 use crate::config::{AffinityMode, Balance, KeySource, Route, is_secret_word};
 use crate::routing::Snapshot;
 use crate::telemetry::access_log::masked;
+use crate::template::{Template, Variable};
 use crate::wire::{Field, Known, Request};
 
 /// Parts of names that are harmless in a config, and mark a credential in a request.
@@ -60,8 +61,15 @@ impl Redactor {
         let mut set = route
             .iter()
             .flat_map(|route| route.request_headers.written());
+        let names_backend = |(name, value): &(String, Template)| {
+            is_it(name)
+                && value
+                    .variables()
+                    .any(|it| matches!(it, Variable::BackendAddress | Variable::BackendName))
+        };
         let withheld = match field.known {
             Known::Host if field.value.is_empty() => Some("the backend's address"),
+            Known::Host if set.clone().any(names_backend) => Some("depends on the backend"),
             Known::Host => None,
             // The file's values cannot be told from its secrets.
             _ if set.any(|(name, _)| is_it(name)) => Some("set by the route"),

@@ -1,7 +1,7 @@
 //! A route's options.
 
 use super::{Cache, Edits, Guard, RateLimit, RouteOption, duration};
-use crate::config::{self, Action, Auth, Config, HeaderEdits, Rewrite, Route};
+use crate::config::{self, Action, Auth, Config, Files, HeaderEdits, Rewrite, Route};
 use crate::http_cache::{Forward, Report, Requester};
 use crate::proxy::client::Client;
 use crate::template::Template;
@@ -38,7 +38,8 @@ pub fn guards(route: &Route, config: &Config, client: &Client) -> Vec<Guard> {
     listed([address, cors, auth])
 }
 
-pub fn options(route: &Route, config: &Config) -> Vec<RouteOption> {
+/// `target` is the request's, after any rewrite.
+pub fn options(route: &Route, config: &Config, target: &str) -> Vec<RouteOption> {
     let pool = |index: usize| &config.pools[index].name;
     let split = match &route.action {
         Action::Split(shares) => Some(
@@ -72,15 +73,13 @@ pub fn options(route: &Route, config: &Config) -> Vec<RouteOption> {
             "strip_prefix",
             format!("{count} leading segments are taken off"),
         ),
+        Rewrite::StripBytes(_) => ("strip_prefix", "the route's path is taken off".into()),
         Rewrite::To(_) => ("rewrite", "the target is replaced".into()),
     });
     let timeout = |key, value: Option<_>| value.map(|it| (key, duration(it)));
     listed([
         rewrite,
-        route
-            .files
-            .as_ref()
-            .map(|it| ("files", format!("looked for in {}", it.root.display()))),
+        route.files.as_ref().map(|it| ("files", files(it, target))),
         split.map(|it| ("split", it)),
         route.mirror.map(|it| {
             (
@@ -103,7 +102,23 @@ pub fn options(route: &Route, config: &Config) -> Vec<RouteOption> {
             .as_ref()
             .map(|it| ("rewrite_cookie_path", prefixes(it))),
         pages.map(|it| ("error_pages", it)),
+        (route.is_unlogged).then(|| ("access_log", "the request is left out".into())),
     ])
+}
+
+fn files(files: &Files, target: &str) -> String {
+    let path = target.split('?').next().unwrap_or_default();
+    let mut effect = format!("{path} is looked for in {}", files.root.display());
+    if !files.extensions.is_empty() {
+        effect += &format!(", also with .{}", files.extensions.join(" or ."));
+    }
+    if let Some(fallback) = &files.fallback {
+        effect += &format!("; the fallback is /{}", fallback.display());
+    }
+    if let Some(value) = &files.cache_control {
+        effect += &format!("; Cache-Control is {value}");
+    }
+    effect
 }
 
 fn listed<const N: usize>(all: [Option<(&'static str, String)>; N]) -> Vec<RouteOption> {

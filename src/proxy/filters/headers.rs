@@ -1,5 +1,6 @@
 //! A route's `request_headers` and `response_headers`.
 
+use super::auth::is_copied;
 use super::{BodyFilter, Filter};
 use crate::config::{HeaderEdits, Route};
 use crate::http_cache::Key;
@@ -31,7 +32,11 @@ impl Filter for Headers {
     }
 
     fn upstream_request_filter(&self, exchange: &Exchange, route: &Route, fields: &mut Fields) {
-        apply_to_request(&route.request_headers, &exchange.variables(), fields);
+        let edits = &route.request_headers;
+        // `remove` is for what the client sent, and these came from the auth server.
+        let is_kept = |field: &Field| is_copied(route, field) && !is_set(edits, field);
+        fields.retain(|field| !is_edited_in_request(edits, &field) || is_kept(&field));
+        write(edits, &exchange.variables(), fields);
     }
 
     fn request_trailer_filter(&self, route: &Route, trailers: &mut Fields) {
@@ -82,7 +87,7 @@ fn write(edits: &HeaderEdits, values: &impl Values, fields: &mut Fields) {
 }
 
 fn drop_from_request(edits: &HeaderEdits, fields: &mut Fields) {
-    fields.retain(|field| !is_edited(edits, &field) && !is_other_spelling(edits, &field));
+    fields.retain(|field| !is_edited_in_request(edits, &field));
 }
 
 fn drop_from_response(edits: &HeaderEdits, fields: &mut Fields) {
@@ -94,10 +99,15 @@ fn is_edited(edits: &HeaderEdits, field: &Field) -> bool {
     field.known != Known::Host && (edits.set.iter().any(is_named) || edits.removes(field.name))
 }
 
-/// Whether a backend could take it for an edited header.
-fn is_other_spelling(edits: &HeaderEdits, field: &Field) -> bool {
-    let dashed = || String::from_utf8_lossy(field.name).replace('_', "-");
-    field.known == Known::Other
-        && (edits.set.iter().any(|(name, _)| field.may_pass_for(name))
-            || (field.name.contains(&b'_') && edits.removes(dashed().as_bytes())))
+/// Also if a backend could take it for an edited header.
+fn is_edited_in_request(edits: &HeaderEdits, field: &Field) -> bool {
+    let folded = || -> Vec<_> { field.folded_name().collect() };
+    let is_removed =
+        || !edits.remove.is_empty() && field.has_odd_name() && edits.removes(&folded());
+    is_edited(edits, field)
+        || (field.known == Known::Other && (is_set(edits, field) || is_removed()))
+}
+
+fn is_set(edits: &HeaderEdits, field: &Field) -> bool {
+    edits.set.iter().any(|(name, _)| field.may_pass_for(name))
 }

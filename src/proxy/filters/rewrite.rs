@@ -21,8 +21,9 @@ impl Filter for Rewriting {
         let (path, query) = split_query(exchange.request.target());
         let target = match exchange.route().and_then(|route| route.rewrite.as_ref()) {
             Some(Rewrite::StripSegments(count)) => [&strip_segments(path, *count), query].concat(),
-            Some(Rewrite::To(template)) => (template.render_target(&exchange.variables(), query))
-                .ok_or(Failure::PathEscapes)?,
+            Some(Rewrite::StripBytes(template) | Rewrite::To(template)) => (template
+                .render_target(&exchange.variables(), query))
+            .ok_or(Failure::PathEscapes)?,
             None => return Ok(None),
         };
         exchange.rewritten = Some(target.into());

@@ -39,7 +39,7 @@ impl Listener {
                 }
             }
             match connection.end_request() {
-                Next::Request if self.removed.get().is_some() => break Next::Close,
+                Next::Request if self.is_removed() => break Next::Close,
                 Next::Request => {}
                 last => break last,
             }

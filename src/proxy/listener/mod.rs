@@ -53,6 +53,10 @@ impl Listener {
         let _ = self.removed.set((self.proxy.current.get(), grace));
     }
 
+    pub fn is_removed(&self) -> bool {
+        self.removed.get().is_some()
+    }
+
     fn snapshot(&self) -> Local<Snapshot> {
         // In this order, a snapshot that lacks the listener is never the result.
         let current = self.proxy.current.get();

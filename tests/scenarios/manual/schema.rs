@@ -14,7 +14,8 @@ fn sections(certificate: &Certificate) -> Value {
     yaml(&format!(
         "
 listeners:
-  - {{address: '127.0.0.1:0', tls: {{certificates: [{{{pair}}}], client_ca: {ca}}}}}
+  - {{address: '127.0.0.1:0', tls: {{certificates: [{{{pair}}}], client_ca: {ca}}}, redirect_to_https: false}}
+  - {{address: '127.0.0.1:0', redirect_to_https: {{port: 443, status: 308}}}}
 store: {{url: 'rediss://localhost', tls: {{}}}}
 pools:
   web: {{backends: [{{address: '127.0.0.1:1'}}], tls: {{}}, health: {{path: /}}, affinity: {{}}}}

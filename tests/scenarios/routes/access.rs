@@ -9,7 +9,8 @@ async fn the_closest_network_decides(way: Way) {
     let config = (way.config([&origin]).top("trusted_proxies: [127.0.0.1]"))
         .route("{path: /office, pool: web, allow: [10.0.0.0/8, 'fd00::/8'], deny: 10.9.0.0/16}")
         .route("{path: /open, pool: web, deny: [192.0.2.0/24], routes: [{path: /open/less, deny: 203.0.113.1}, {path: /open/more, deny: none}]}")
-        .route("{path: /one, pool: web, allow: 10.0.0.1, deny: all, routes: [{path: /one/public, allow: all}]}");
+        .route("{path: /one, pool: web, allow: 10.0.0.1, deny: all, routes: [{path: /one/public, allow: all}]}")
+        .route("{path: /two, pool: web, allow: [10.1.0.0/16, 192.0.2.1], routes: [{path: /two/none, deny: all}, {path: /two/less, deny: 10.0.0.0/8}]}");
     let (_cirque, client) = way.start(config).await;
 
     for (target, from, status) in [
@@ -27,6 +28,11 @@ async fn the_closest_network_decides(way: Way) {
         ("/one", "10.0.0.1", 200),
         ("/one", "10.0.0.2", 403),
         ("/one/public", "10.0.0.2", 200),
+        ("/two", "10.1.0.1", 200),
+        ("/two/none", "192.0.2.1", 403),
+        ("/two/less", "10.1.0.1", 403),
+        ("/two/less", "192.0.2.1", 200),
+        ("/two/less", "192.0.2.2", 403),
     ] {
         let reply = client.get(target).header("x-forwarded-for", from).await;
         assert_eq!(reply.status, status, "{target} from {from}");
@@ -82,6 +88,35 @@ async fn a_guard_is_not_passed_by_another_spelling(way: Way) {
 }
 
 #[apply(in_every_way)]
+async fn a_guard_is_not_passed_by_leaving_out_the_slash_after_a_prefix(way: Way) {
+    let origin = Origin::start("a");
+    let config = (way.config([&origin]))
+        .route("{path_prefix: /app, strip_prefix: true, pool: web, routes: [{path: /app/admin, deny: all}]}")
+        .route("{path_prefix: /old, rewrite: '/new/${path.rest}', pool: web, routes: [{path: /old/admin, deny: all}]}");
+    let (_cirque, client) = way.start(config).await;
+
+    for target in "/appadmin /app./admin /appADMIN/x /appadmin;a /appadmin%2Fx /oldadmin".split(' ')
+    {
+        assert_eq!(client.get(target).await.status, 400, "{target}");
+    }
+    assert_eq!(client.get("/apples").await.status, 200);
+    assert_eq!(origin.last_request().target, "/les");
+}
+
+#[apply(in_every_way)]
+async fn an_open_page_is_served_in_front_of_a_guarded_app(way: Way) {
+    let origin = Origin::start("a");
+    let config = (way.config([&origin]).route("{pool: web, allow: 10.0.0.1}"))
+        .route("{path_exact: /, files: site, allow: all}");
+    let (_cirque, client) = way
+        .launch(Launch::run(config).file("site/index.html", "welcome"))
+        .await;
+
+    assert_eq!(client.get("/").await.text(), "welcome");
+    assert_eq!(client.get("/index.html").await.status, 403);
+}
+
+#[apply(in_every_way)]
 async fn a_guard_comes_before_the_cache(way: Way) {
     let origin = answering(
         "a",
@@ -113,13 +148,18 @@ async fn a_guarded_key_or_index_is_not_served_under_another_name(way: Way) {
         "{{path: /kv, redis: {{url: '{}'}}, routes: [{{path: /kv/private, deny: all}}, {{path: /kv/team, allow: 127.0.0.1}}]}}",
         redis.url()
     );
-    let files = "{files: site, routes: [{path_exact: /secret/index.html, deny: all}]}";
+    let files = "{files: {root: site, extensions: html}, routes: [{path_exact: /secret/index.html, deny: all}]}";
     let launch = Launch::run(way.config_without_pools().route(keys).route(files));
     let (_cirque, client) = way
         .launch(launch.file("site/secret/index.html", "secret"))
         .await;
 
-    for target in ["/kv/private%2Fx", "/kv?key=private/x", "/secret/"] {
+    for target in [
+        "/kv/private%2Fx",
+        "/kv?key=private/x",
+        "/secret/",
+        "/secret/index",
+    ] {
         assert_eq!(client.get(target).await.status, 400, "{target}");
     }
     assert_eq!(client.get("/kv/team/x").await.text(), "ours");

@@ -137,6 +137,37 @@ async fn the_listener_and_the_file_are_named() {
 }
 
 #[tokio::test]
+async fn what_a_route_does_is_told_in_the_words_of_its_keys() {
+    let listeners = "listeners: [{name: http, address: 80, redirect_to_https: true}, 81]";
+    let site = Site::new(
+        (Config::of(Lane::Express, ["a:1"]).top(listeners))
+            .route("{path_prefix: /b/, strip_prefix: true, pool: web, access_log: off, request_headers: {set: {Host: '${backend.address}'}}}")
+            .route("{path: /app, files: {root: ., extensions: html, fallback: /cirque.yaml, cache_control: no-cache}}")
+            .route("{path: /books, files: ., error_pages: {404: {body: none, status: 200}}}")
+            .route("{path: /open/admin, pool: web, deny: all}")
+            .route("{listener: http, path: /open, pool: web}"),
+    );
+
+    for (url, words) in [
+        ("a:81/b/c", "strip_prefix: the route's path is taken off"),
+        ("a:81/b/c", "Host: (depends on the backend)"),
+        ("a:81/b/c", "access_log: the request is left out"),
+        ("a:81/app/x?y", "files: /app/x is looked for in"),
+        (
+            "a:81/app/x",
+            "also with .html; the fallback is /cirque.yaml; Cache-Control is no-cache",
+        ),
+        ("a:81/books/x", "refused with 200 (no_file)"),
+        ("a:81/books/x", "the route's error page is sent"),
+        ("a/open/admin", "routes[3] guards this path"),
+        ("https://a/b/c", "no listener takes this URL's scheme"),
+    ] {
+        let text = site.run("explain", url).await.text();
+        assert!(text.contains(words), "{words}: {text}");
+    }
+}
+
+#[tokio::test]
 async fn a_warning_is_given_by_check_and_at_the_start_and_fails_neither() {
     let config = Config::new(Lane::Express).route("{respond: 200}");
     let config = config.top("admin: {address: '127.0.0.1:0', token: $ADMIN_TOKEN}");

@@ -12,6 +12,7 @@ fn site(config: Config) -> Launch {
         .file("site/app.js", "0123456789")
         .file("site/docs/index.html", "<p>docs")
         .file("site/bare/a b.bin", "spaced")
+        .file("site/font.WOFF", "font")
         .file("site/.env", "secret")
         .file("site/.git/config", "secret")
         .file("site/.well-known/security.txt", "contact")
@@ -30,6 +31,7 @@ async fn files_and_indexes_are_served_with_their_media_types(way: Way) {
         ("/", "text/html; charset=utf-8", "<p>home"),
         ("/docs/?a", "text/html; charset=utf-8", "<p>docs"),
         ("/app.js", "text/javascript; charset=utf-8", "0123456789"),
+        ("/font.WOFF", "font/woff", "font"),
         ("/bare/a%20b.bin", "application/octet-stream", "spaced"),
         (
             "/.well-known/security.txt",
@@ -186,6 +188,65 @@ async fn a_fallback_or_the_pool_answers_when_there_is_no_file(way: Way) {
     cirque
         .until_metric("cirque_requests_total", &["web"], 3)
         .await;
+}
+
+#[apply(in_every_way)]
+async fn a_path_may_leave_out_an_extension_or_be_rewritten_to_a_directory(way: Way) {
+    let config = (way
+        .config_without_pools()
+        .route("{files: {root: site, extensions: [htm, html]}}"))
+    .route("{path_exact: /home, rewrite: /, files: site}")
+    .route("{path_exact: /old/docs, rewrite: /docs/, files: site}");
+    let launch = site(config)
+        .file("site/about.html", "about")
+        .file("site/bare.htm", "beside");
+    let (_cirque, client) = way.launch(launch).await;
+
+    for (target, body) in [
+        ("/about", "about"),
+        ("/bare", "beside"),
+        ("/home", "<p>home"),
+        ("/old/docs", "<p>docs"),
+    ] {
+        let reply = client.get(target).await;
+        assert_eq!((reply.status, &*reply.text()), (200, body), "{target}");
+        assert!(
+            reply
+                .header("content-type")
+                .unwrap()
+                .starts_with("text/html")
+        );
+    }
+    assert_eq!(client.get("/docs").await.status, 301);
+    assert_eq!(client.get("/about/").await.status, 404);
+}
+
+#[apply(in_every_way)]
+async fn a_child_with_no_root_amends_its_parents_files(way: Way) {
+    let origin = Origin::start("a");
+    let config = (way.config([&origin]))
+        .route(
+            "{files: {root: site, fallback: /index.html, cache_control: no-cache}, routes: [
+            {path_regex: '[.]js$', files: {fallback: off, cache_control: immutable}}]}",
+        )
+        .route(
+            "{path: /docs, files: site, pool: web, routes: [{path: /docs/a, files: {index: off}}]}",
+        );
+    let (_cirque, client) = way.launch(site(config)).await;
+
+    for (target, status, lifetime) in [
+        ("/users/7", 200, Some("no-cache")),
+        ("/app.js", 200, Some("immutable")),
+        ("/gone.js", 404, Some("no-store")),
+    ] {
+        let reply = client.get(target).await;
+        assert_eq!(
+            (reply.status, reply.header("cache-control")),
+            (status, lifetime),
+            "{target}"
+        );
+    }
+    assert_eq!(client.get("/docs/a").await.origin(), "a");
 }
 
 #[apply(in_every_way)]

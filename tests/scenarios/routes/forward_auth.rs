@@ -51,6 +51,7 @@ async fn the_auth_server_is_told_of_the_request_and_only_it_names_the_user(way: 
         let names = [
             "x-user",
             "x_user",
+            "x.user",
             "x-forwarded-email",
             "x-forwarded-uri",
             "x-original-url",
@@ -339,4 +340,25 @@ async fn a_name_with_an_underscore_cannot_be_forged_with_a_dash(way: Way) {
             "{target}"
         );
     }
+}
+
+#[apply(in_every_way)]
+async fn removing_a_clients_headers_leaves_those_of_the_auth_server(way: Way) {
+    let (origin, server) = (Origin::start("a"), auth_server());
+    let options = "request_headers: {remove: [X-U*]}";
+    let (_cirque, client) = way.start(guarded(way, &origin, &server, "", options)).await;
+    let forged = ["x-user", "x-uid", "x.uid", "x.forwarded.for", "x~real~ip"];
+
+    let call = client.get("/").header("cookie", "s=ann");
+    forged
+        .iter()
+        .fold(call, |call, name| call.header(name, "forged"))
+        .await;
+
+    let request = origin.last_request();
+    assert_eq!(request.header("x-user"), Some("ann"));
+    assert!(
+        request.headers.values().all(|it| it != "forged"),
+        "{request:?}"
+    );
 }

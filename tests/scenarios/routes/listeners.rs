@@ -11,7 +11,8 @@ async fn plain_http_is_redirected_unless_a_route_names_its_listener(way: Way) {
     let listeners = format!(
         "listeners: [{{name: http, address: '127.0.0.1:0', h2c: true, redirect_to_https: true}},
           {{address: '127.0.0.1:0', tls: {{certificates: [{{{}}}]}}}},
-          {{address: '127.0.0.1:0', redirect_to_https: 8443}}]",
+          {{address: '127.0.0.1:0', redirect_to_https: 8443}},
+          {{address: '127.0.0.1:0', redirect_to_https: {{port: 443, status: 301}}}}]",
         site.settings()
     );
     let config = (way
@@ -20,7 +21,7 @@ async fn plain_http_is_redirected_unless_a_route_names_its_listener(way: Way) {
         .route("{host: cirque.test, pool: web}"))
     .route("{listener: http, path: /.well-known/acme-challenge, respond: {body: token}}");
     let (cirque, client) = way.start(config).await;
-    let [plain, secure, other] = cirque.listeners[..] else {
+    let [plain, secure, other, moved] = cirque.listeners[..] else {
         panic!()
     };
 
@@ -45,6 +46,11 @@ async fn plain_http_is_redirected_unless_a_route_names_its_listener(way: Way) {
     assert_eq!(
         Client::to(other).get("/").await.header("location"),
         Some("https://cirque.test:8443/")
+    );
+    let reply = Client::to(moved).get("/").await;
+    assert_eq!(
+        (reply.status, reply.header("location")),
+        (301, Some("https://cirque.test/"))
     );
     assert_eq!(
         cirque
@@ -125,6 +131,35 @@ async fn a_reload_adds_and_removes_listeners_and_fails_no_request(way: Way) {
 
     cirque.signal(SIGTERM);
     assert!(cirque.exit().await.success());
+}
+
+#[apply(on_both_lanes)]
+async fn a_reload_that_turns_on_tls_ends_the_plain_connections(lane: Lane) {
+    let (origin, (authority, site), port) = (Origin::start("a"), site(), Port::reserve());
+    let config = |more: &str| {
+        Config::of(lane, [&origin]).top(format!(
+            "listeners: [{{address: '{}', {more}}}]",
+            port.address
+        ))
+    };
+    let cirque = Cirque::start(config("")).await;
+    let mut idle = cirque.send(GET).await;
+    idle.reply().await;
+    let in_flight = cirque.get("/hold").begin();
+    origin.until_requests(2).await;
+
+    cirque
+        .reload(config(&format!(
+            "tls: {{certificates: [{{{}}}]}}",
+            site.settings()
+        )))
+        .await;
+
+    assert!(idle.rest().await.is_empty());
+    let secure = Hello::trusting(&authority).client(port.address).await;
+    assert_eq!(secure.get("/").await.origin(), "a");
+    origin.release();
+    assert_eq!(in_flight.await.status, 200);
 }
 
 #[tokio::test]

@@ -34,6 +34,25 @@ async fn a_line_has_the_variables_of_its_format_escaped_and_without_session_ids(
     );
 }
 
+#[apply(on_both_lanes)]
+async fn a_route_can_be_left_out_of_the_log_and_is_still_counted(lane: Lane) {
+    let origin = Origin::start("a");
+    let config = Config::of(lane, [&origin])
+        .top("threads: 1")
+        .top("access_log: stdout");
+    let route = "{pool: web, access_log: off, routes: [{path: /logged, access_log: on}]}";
+    let cirque = Cirque::start(config.route(route)).await;
+
+    cirque.get("/quiet").await;
+    cirque
+        .until_metric("cirque_requests_total", &["web"], 1)
+        .await;
+    cirque.get("/logged").await;
+
+    cirque.stdout.line("/logged").await;
+    assert_eq!(cirque.stdout.lines().len(), 1);
+}
+
 #[tokio::test]
 async fn a_format_that_is_a_json_object_stays_one() {
     let format = r#"{"q": "${query.q}", "at": "${time.iso}", "status": ${response.status}, "s": ${response.seconds}}"#;

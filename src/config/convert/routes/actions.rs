@@ -1,8 +1,5 @@
 //! What a route does with a request, and which options go with that.
 
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use http::StatusCode;
@@ -11,10 +8,10 @@ use super::{Level, Reader, keyspace, urls};
 use crate::config::convert::Unique;
 use crate::config::error::{Problem, Result, Spot, ensure};
 use crate::config::file::{self, Entries, Scalar, Section, Shape, Short};
-use crate::config::value::{boolean, header_value, media_type, number, status_range};
+use crate::config::value::{media_type, number, redirect_status, status_range};
 use crate::config::yaml::{At, Text};
-use crate::config::{Action, Destination, Files, Page, PageBody, Route, media_type_of, source};
-use crate::path::{PathPattern, path_segments};
+use crate::config::{Action, Destination, Page, PageBody, Route, media_type_of, source};
+use crate::path::PathPattern;
 use crate::template::Phase;
 
 const ONE_ACTION: &str = "a route needs exactly one of `pool`, `split`, `redirect`, `respond` and `redis`, or else `files` or `routes`";
@@ -162,12 +159,15 @@ impl Reader<'_> {
         {
             files.forbid("`files` goes alone, or beside `pool` or `split`")?;
         }
-        let files = files
-            .0
-            .map(|it| self.files(it, action.is_some()))
-            .transpose()?;
-        if action.is_some() || files.is_some() {
-            (level.route.action, level.route.files) = (action.unwrap_or_default(), files);
+        let route = &mut level.route;
+        let files = (files.0.map(|it| self.files(it, route.files.as_deref()))).transpose()?;
+        // Without a `root`, `files` only amends the parent's, and leaves its pool.
+        if action.is_some() || files.as_ref().is_some_and(|it| it.has_own_root) {
+            route.action = action.unwrap_or_default();
+            route.files = None;
+        }
+        if let Some(files) = files {
+            route.files = Some(files.beside(&route.action)?);
         }
         let has_base = |base: &PathPattern| {
             matches!(base, PathPattern::Segments(_))
@@ -181,6 +181,7 @@ impl Reader<'_> {
         let has_keys =
             !matches!(&level.route.action, Action::Redis { base, .. } if !has_base(base));
         ensure(level.has_action() || level.has_children, ONE_ACTION)
+            .map_err(|it| it.help("to refuse its requests, write `respond: 403`"))
             .and(ensure(has_keys, "a `redis` route's keys follow its `path`, so it needs one, and its children paths below that"))
             .map_err(|problem| problem.at(spot))
     }
@@ -217,12 +218,7 @@ impl Reader<'_> {
                 Destination::Base(base.map_err(|problem| problem.help(advice))?)
             }
         };
-        let status = self
-            .scope
-            .or(&status, "308", |text| match text.trim().parse() {
-                Ok(status @ (301..=303 | 307 | 308)) => Ok(status),
-                _ => Err(Problem::new("expected 301, 302, 303, 307 or 308")),
-            })?;
+        let status = self.scope.or(&status, "308", redirect_status)?;
         Ok(Action::Redirect { to, status })
     }
 
@@ -241,7 +237,12 @@ impl Reader<'_> {
         }
         let file = scope.optional(&file, |name| {
             let path = scope.input(name)?;
-            Ok((source::read_named(&path)?, media_type_of(&path)))
+            let bytes = source::read_named(&path)?;
+            if bytes.starts_with(b"HTTP/1.") {
+                let cause = "this file begins with a status line, which would be sent as text";
+                scope.warn_here(Problem::new(cause).help("leave only the body in it"));
+            }
+            Ok((bytes, media_type_of(&path)))
         })?;
         let (body, usual_type) = match file {
             Some((bytes, media_type)) => {
@@ -305,76 +306,4 @@ impl Reader<'_> {
         level.route.error_pages.splice(..0, own);
         Ok(())
     }
-
-    fn files(&self, files: Shape<file::Files>, has_pool: bool) -> Result<Arc<Files>> {
-        let At { value, spot } = files.section(|root| file::Files {
-            root: root.into(),
-            ..Default::default()
-        })?;
-        let file::Files {
-            root,
-            index,
-            fallback,
-            precompressed,
-            cache_control,
-        } = value;
-        let scope = self.scope;
-        if has_pool {
-            fallback.forbid(
-                "with a `fallback` there is always a file, and the pool would get no GET",
-            )?;
-        }
-        let root = scope.read(&root.required("root", spot)?, |text| {
-            let root = scope.path(text)?;
-            if !root.is_dir() {
-                scope.warn_here(Problem::new(
-                    "there is no such directory now, so no file is found",
-                ));
-            }
-            Ok(root)
-        })?;
-        let mut index = scope
-            .each(index, file_name)?
-            .unwrap_or(vec!["index.html".into()]);
-        if index.iter().any(|name| name.contains(' ')) {
-            scope.warn_here(
-                Problem::new("this is one name, with a space in it")
-                    .help("write several as a list"),
-            );
-        }
-        index.retain(|name| !matches!(boolean(name), Ok(false)));
-        let fallback = scope.optional(&fallback, below_root)?;
-        if root.is_dir() && fallback.as_ref().is_some_and(|it| !root.join(it).is_file()) {
-            scope.warn_here(Problem::new("there is no such file under `root` now"));
-        }
-        Ok(Arc::new(Files {
-            root,
-            index,
-            fallback,
-            precompressed: scope.or(&precompressed, "true", boolean)?,
-            cache_control: scope.optional(&cache_control, header_value)?,
-        }))
-    }
-}
-
-fn file_name(text: &str) -> Result<String> {
-    let is_name = Path::new(text).file_name() == Some(text.as_ref()) && !text.contains('\0');
-    ensure(is_name, "expected the name of a file, like `index.html`").map(|()| text.into())
-}
-
-fn below_root(text: &str) -> Result<PathBuf> {
-    ensure(
-        text.starts_with('/'),
-        "a path starts with `/`, which is `root` here",
-    )?;
-    let names: Vec<_> = path_segments(text.as_bytes()).collect();
-    let is_file = !text.ends_with('/') && !names.is_empty();
-    let is_plain = names
-        .iter()
-        .all(|name| !name.contains(&b'/') && !name.contains(&0));
-    ensure(
-        is_file && is_plain,
-        "expected the path of a file, like `/index.html`",
-    )?;
-    Ok(names.iter().map(|name| OsStr::from_bytes(name)).collect())
 }

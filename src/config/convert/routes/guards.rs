@@ -12,13 +12,13 @@ use crate::config::value::{
     self, authority, boolean, duration, duration_or_zero, header_value, network, token,
 };
 use crate::config::yaml::At;
-use crate::config::{Auth, BasicAuth, Cors, ForwardAuth, Networks, Route, Secret, source};
+use crate::config::{
+    Auth, BasicAuth, Cors, ForwardAuth, Networks, Route, Secret, fold_header_byte, source,
+};
 use crate::template::Phase;
 
-/// How the hashes that can be verified begin.
-const SCHEMES: [&str; 8] = [
-    "$2y$", "$2b$", "$2a$", "$apr1$", "$1$", "$5$", "$6$", "{SHA}",
-];
+/// How the hashes that can be verified begin, apart from SHA-crypt's.
+const SCHEMES: [&str; 6] = ["$2y$", "$2b$", "$2a$", "$apr1$", "$1$", "{SHA}"];
 /// Where Authelia, oauth2-proxy, authentik and others name the user.
 const USER_HEADERS: [&str; 5] = [
     "remote-user",
@@ -49,7 +49,8 @@ impl Reader<'_> {
             Some(none) if none.is_empty() => denied.clear(),
             // A child's `allow` says who gets in, so an inherited `deny: all` has done its job.
             _ if allow.is_some() => denied.retain(|network| network.prefix_len() > 0),
-            Some(_) => {}
+            // Likewise, a child's `deny` takes back what its parent allows inside those networks.
+            Some(own) => access.allow = access.allow.take().map(|it| it.outside(own).into()),
             None => return Ok(()),
         }
         denied.extend(deny.iter().flat_map(|it| it.iter()));
@@ -130,8 +131,9 @@ impl Reader<'_> {
 /// A backend cannot tell by which route a request came. So a header that it gets from an auth
 /// server on one route is taken off the client's request on all the others.
 pub fn distrust_copied_headers(routes: &mut [Route]) {
-    // Removing a name with `-` also removes its spellings with `_`.
-    let dashed = |name: &String| name.to_ascii_lowercase().replace('_', "-");
+    // Removing a name with `-` also removes its other spellings.
+    let dashed =
+        |name: &String| -> String { name.bytes().map(fold_header_byte).map(char::from).collect() };
     let mut by_pool: HashMap<usize, BTreeSet<String>> = HashMap::new();
     for route in routes.iter() {
         let names = route.copied_headers().iter().map(dashed);
@@ -159,7 +161,7 @@ fn users(text: &str, scope: &Scope) -> HashMap<String, Secret> {
         let mut fields = line.split(':');
         match (fields.next(), fields.next()) {
             _ if line.is_empty() || line.starts_with('#') => {}
-            (Some(name), Some(hash)) if SCHEMES.iter().any(|it| hash.starts_with(it)) => {
+            (Some(name), Some(hash)) if can_be_verified(hash) => {
                 users.entry(name.into()).or_insert(Secret::new(hash));
             }
             _ => {
@@ -176,6 +178,14 @@ fn users(text: &str, scope: &Scope) -> HashMap<String, Secret> {
         ));
     }
     users
+}
+
+fn can_be_verified(hash: &str) -> bool {
+    match hash.get(..3) {
+        // The verifier takes only some characters in a salt.
+        Some("$5$" | "$6$") => sha_crypt::PasswordHashRef::new(hash).is_ok(),
+        _ => SCHEMES.iter().any(|it| hash.starts_with(it)),
+    }
 }
 
 pub fn cors(At { value, spot }: At<file::Cors>, scope: &Scope) -> Result<Arc<Cors>> {

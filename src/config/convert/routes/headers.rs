@@ -3,7 +3,7 @@
 use super::{Level, Reader};
 use crate::config::HeaderEdits;
 use crate::config::convert::Unique;
-use crate::config::error::{Result, ensure};
+use crate::config::error::{Problem, Result, ensure};
 use crate::config::file::{self, Lines, Section};
 use crate::config::value::{header_value, host_header, token};
 use crate::config::yaml::Text;
@@ -84,6 +84,10 @@ fn line(name: &str, index: usize, mut value: Template) -> Result<Template> {
     if name.eq_ignore_ascii_case("location") && value.as_literal().is_none() {
         super::urls::check_location(&value)?;
     }
+    if name.eq_ignore_ascii_case("refresh") && !value.is_refresh() {
+        let cause = "with a variable, write this as `SECONDS; url=LOCATION`, without quotes";
+        return Err(Problem::new(cause));
+    }
     if is_host(name) {
         ensure(index == 0, "there is only one `Host`")?;
         host_header(&value.outline())?;
@@ -103,7 +107,7 @@ fn editable(name: &str) -> Result<String> {
         !is_protected,
         "framing and hop-by-hop headers cannot be edited",
     )
-    .map_err(|it| it.help("WebSocket and keep-alive need no setting"))?;
+    .map_err(|it| it.help("Cirque sets these itself; WebSocket and keep-alive need no setting"))?;
     token(name)
 }
 

@@ -1,6 +1,7 @@
 //! Routes. Each starts as a copy of its parent, and the keys that it has are then applied to that.
 
 mod actions;
+mod files;
 mod guards;
 mod headers;
 mod keyspace;
@@ -162,7 +163,7 @@ impl<'a> Reader<'a> {
             allow, deny, auth, cors, rate_limit, body_size, timeouts,
             strip_prefix, rewrite, rewrite_location, rewrite_cookie_path,
             request_headers, response_headers, error_pages, intercept_errors,
-            compress, via, upgrades, cache, mirror,
+            compress, via, upgrades, cache, mirror, access_log,
             routes: _,
         } = keys;
         let scope = self.scope;
@@ -211,6 +212,10 @@ impl<'a> Reader<'a> {
             scope.optional(&intercept_errors, boolean)?,
         );
         set(&mut route.compress, scope.optional(&compress, boolean)?);
+        set(
+            &mut route.is_unlogged,
+            scope.optional(&access_log, boolean)?.map(|is_on| !is_on),
+        );
         set(&mut route.via, scope.optional(&via, boolean)?);
         set(&mut route.upgrades, options::upgrades(upgrades, scope)?);
         options::timeouts(timeouts, &mut route.timeouts, scope)?;

@@ -89,7 +89,7 @@ impl Reader<'_> {
                 let mut rest = Template::from("/");
                 rest.push_variable(Variable::PathRest.into());
                 rest.path = Some(path.clone());
-                Rewrite::To(rest)
+                Rewrite::StripBytes(rest)
             }
         });
         stripping.prefix = Some(path.to_string().trim_end_matches('/').into());

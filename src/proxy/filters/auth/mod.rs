@@ -105,7 +105,7 @@ impl Filter for Authentication {
     }
 }
 
-fn is_copied(route: &Route, field: &Field) -> bool {
+pub(super) fn is_copied(route: &Route, field: &Field) -> bool {
     route
         .copied_headers()
         .iter()

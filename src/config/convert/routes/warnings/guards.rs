@@ -1,60 +1,32 @@
 //! Guards that a request can get around by another route.
 
-use std::collections::HashMap;
-
-use super::{Analysed, Level, names_redirecting_listener};
+use super::sites::{Sites, wider_than};
+use super::{Analysed, names_redirecting_listener};
 use crate::config::error::Problem;
-use crate::config::{Action, HostPattern, Listener, Page, Route};
-
-/// The routes of each host, in the order of rank.
-type ByHost<'a> = HashMap<&'a HostPattern, Vec<&'a Analysed<'a>>>;
-
-pub struct Sites<'a> {
-    listed: &'a [Analysed<'a>],
-    all: ByHost<'a>,
-    guarded: ByHost<'a>,
-}
+use crate::config::{HostPattern, Listener, Route};
+use crate::path::PathPattern;
 
 impl<'a> Sites<'a> {
-    pub fn of(listed: &'a [Analysed<'a>]) -> Self {
-        let mut ranked: Vec<_> = listed.iter().collect();
-        ranked.sort_by_key(|it| it.rank);
-        let by_host = |is_wanted: fn(&Route) -> bool| {
-            let mut lists = ByHost::new();
-            for each in ranked.iter().filter(|it| is_wanted(it.route)) {
-                (each.route.matcher.hosts.iter())
-                    .for_each(|host| lists.entry(host).or_default().push(each));
-            }
-            lists
-        };
-        Self {
-            listed,
-            all: by_host(|_| true),
-            guarded: by_host(Route::is_guarded),
-        }
-    }
-
     /// A warning if `open` lacks a guard of a route under which it can win a path.
     pub fn bypass_by(&self, open: &Analysed<'a>, listeners: &[Listener]) -> Option<Problem> {
         let ours = &open.route.matcher;
-        let of_host = |host: &HostPattern| self.guarded.get(host).into_iter().flatten().copied();
         // On such a listener it also serves the hosts that have routes of their own.
         let serves_narrower = names_redirecting_listener(ours, listeners);
-        let on_host = |host: &HostPattern| {
-            let outranked = of_host(host).filter(|guard| open.rank < guard.rank);
-            let wider = wider_than(host).into_iter().flat_map(|it| of_host(&it));
-            let narrower = self.listed.iter().take_while(|_| serves_narrower);
-            let narrower = narrower.filter(|guard| {
-                let theirs = &guard.route.matcher;
-                (theirs.hosts.iter()).any(|it| wider_than(it).contains(host))
-                    && !theirs.is_as_specific_in_path_as(ours)
-            });
-            let others = (wider.chain(narrower)).filter(|it| share_content(open.route, it.route));
+        let on_host = |host: &'a HostPattern| {
+            let outranked = self.guarded(host).filter(|guard| open.rank < guard.rank);
+            let wider = wider_than(host)
+                .into_iter()
+                .flat_map(|it| self.guarded(&it));
+            let narrower = serves_narrower
+                .then(|| self.narrower(host))
+                .into_iter()
+                .flatten();
+            let narrower = narrower.filter(|it| !it.route.matcher.is_as_specific_in_path_as(ours));
+            let others = (wider.chain(narrower)).filter(|it| share_content(open, it));
             outranked.chain(others).find_map(|guard| {
                 let closes_gap = |other: &Analysed| other.rank < open.rank && other.covers(guard);
-                let key =
-                    (open.overlaps(guard)).then(|| missing_key(open.level, guard.route))??;
-                (!of_host(host).any(closes_gap)).then_some((guard, key))
+                let key = (open.overlaps(guard)).then(|| missing_key(open, guard))??;
+                (!self.guarded(host).any(closes_gap)).then_some((guard, key))
             })
         };
         let mut hosts = ours.hosts.iter().filter(|_| open.route.has_content());
@@ -69,10 +41,9 @@ impl<'a> Sites<'a> {
     /// A warning if an open route gets the requests that the children of `parent` leave.
     pub fn gap_under(&self, parent: &Analysed<'a>) -> Option<Problem> {
         let on_host = |host: &HostPattern| {
-            let hosts = [host.clone()].into_iter().chain(wider_than(host));
-            for other in hosts.filter_map(|it| self.all.get(&it)).flatten() {
+            for other in self.tried(host) {
                 let is_reached = other.route.has_content() && other.overlaps(parent);
-                match missing_key(other.level, parent.route) {
+                match missing_key(other, parent) {
                     Some(key) if is_reached => return Some((other, key)),
                     _ if other.covers(parent) => break,
                     _ => {}
@@ -87,51 +58,93 @@ impl<'a> Sites<'a> {
         );
         Some(Problem::new(cause).first_seen(open.spot).help(advice))
     }
+
+    /// A warning if the guard's path ends in a slash, and without that goes to an open pool. Many
+    /// backends serve the same page for both.
+    pub fn gap_before_slash(&self, guard: &Analysed<'a>) -> Option<Problem> {
+        let literal = guard.route.matcher.path.literal();
+        let short =
+            (literal.strip_suffix(b"/")).filter(|it| guard.route.is_guarded() && !it.is_empty())?;
+        let open = self.winner(guard, short)?;
+        let has_pool = open.route.action.pools().next().is_some();
+        missing_key(open, guard).filter(|_| has_pool && share_content(open, guard))?;
+        let cause = "without its last slash, this path goes to a route that lacks its guard";
+        let advice = "use `path`, which matches both";
+        Some(Problem::new(cause).first_seen(open.spot).help(advice))
+    }
+
+    /// A warning if a listener redirects all the paths of a route that names it, because a guarded
+    /// route for wider paths outranks that one.
+    pub fn redirected_by_guard(
+        &self,
+        named: &Analysed<'a>,
+        listeners: &[Listener],
+    ) -> Option<Problem> {
+        let ours = &named.route.matcher;
+        if !names_redirecting_listener(ours, listeners) {
+            return None;
+        }
+        let guard = self.ahead_of(named).find(|guard| {
+            guard.route.guards_more_than(named.route)
+                && guard.route.matcher.is_as_specific_in_path_as(ours)
+                && guard.covers(named)
+                && !named.paths.covers(&guard.paths)
+        })?;
+        let cause = "a guarded route outranks this one, so the listener redirects its requests";
+        let advice = "give this one a higher `priority`";
+        Some(Problem::new(cause).first_seen(guard.spot).help(advice))
+    }
 }
 
 /// What `open` would write to say that it is meant to lack this guard. A key that both routes
 /// inherit from one parent says nothing of that.
-fn missing_key(open: &Level, guard: &Route) -> Option<&'static str> {
-    let is_own = |place: &str| !guard.place.starts_with(place);
+fn missing_key(open: &Analysed, guard: &Analysed) -> Option<&'static str> {
+    let (ours, theirs) = (open.route, guard.route);
+    if ours.access.admits_nobody() || hides_it_anyway(ours, &theirs.matcher.path) {
+        return None;
+    }
+    let is_own = |place: &str| !theirs.place.starts_with(place);
     let (has_access, has_auth) = (
-        is_own(&open.access_written_at),
-        is_own(&open.auth_written_at),
+        is_own(&open.level.access_written_at),
+        is_own(&open.level.auth_written_at),
     );
-    if guard.auth.is_some() && guard.auth != open.route.auth && !has_auth {
+    if theirs.auth.is_some() && theirs.auth != ours.auth && !has_auth {
         return Some("auth: off");
     }
-    let lacks_access = guard.access.is_stricter_than(&open.route.access);
+    let lacks_access = theirs.access.is_stricter_than(&ours.access);
     // The children of a refusal are written there to be its exceptions.
-    let is_blocked = blocks_a_path(guard) && !open.route.place.starts_with(&guard.place);
+    let is_blocked = blocks(guard, open) && !ours.place.starts_with(&theirs.place);
     (!has_access && (lacks_access || (is_blocked && !has_auth))).then_some("allow: all")
 }
 
-/// A refusal of all that no other route serves is meant to have exceptions, and a 405 or a 410
-/// hides nothing.
-fn blocks_a_path(route: &Route) -> bool {
-    let status = |page: &Page| page.status.map(|it| it.as_u16());
-    matches!(&route.action, Action::Respond(page) if matches!(status(page), Some(401 | 403 | 404)))
-        && !route.matcher.path.is_root()
+/// Whether the guard is the usual one for dotfiles, which a route with only files never serves.
+fn hides_it_anyway(open: &Route, guarded: &PathPattern) -> bool {
+    let is_for_dotfiles = |regex: &str| {
+        [r"/\.", "/[.]"].iter().any(|it| regex.starts_with(it)) && !regex.contains('|')
+    };
+    open.files.is_some()
+        && open.action.pools().next().is_none()
+        && open.rewrite.is_none()
+        && guarded
+            .regex()
+            .is_some_and(|it| is_for_dotfiles(it.as_str()))
 }
 
-/// The other patterns that match all the hosts that this one does.
-fn wider_than(host: &HostPattern) -> Vec<HostPattern> {
-    let (HostPattern::Exact(name) | HostPattern::Wildcard(name)) = host else {
-        return Vec::new();
-    };
-    let suffixes = name
-        .match_indices('.')
-        .map(|(dot, _)| name[dot + 1..].into());
-    suffixes
-        .map(HostPattern::Wildcard)
-        .chain([HostPattern::Any])
-        .collect()
+/// Whether `guard` is a refusal that is meant to hold for `open` too. One for any path is meant to
+/// have exceptions that repeat its conditions, and a 405 or a 410 hides nothing.
+fn blocks(guard: &Analysed, open: &Analysed) -> bool {
+    let is_exception = guard.route.matcher.path.is_root() && open.meets_conditions_of(guard);
+    matches!(
+        guard.route.refusal().map(|it| it.as_u16()),
+        Some(401 | 403 | 404)
+    ) && !is_exception
 }
 
 /// Routes of different hosts are different sites, unless they lead to the same place.
-fn share_content(open: &Route, guard: &Route) -> bool {
-    let roots = open.files.as_ref().zip(guard.files.as_ref());
-    (open.action.pools()).any(|pool| guard.action.pools().any(|other| other == pool))
+fn share_content(open: &Analysed, guard: &Analysed) -> bool {
+    let (ours, theirs) = (open.route, guard.route);
+    let roots = ours.files.as_ref().zip(theirs.files.as_ref());
+    (ours.action.pools()).any(|pool| theirs.action.pools().any(|other| other == pool))
         || roots.is_some_and(|(ours, theirs)| ours.root == theirs.root)
-        || blocks_a_path(guard)
+        || blocks(guard, open)
 }

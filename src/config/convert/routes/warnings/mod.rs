@@ -1,17 +1,19 @@
 //! Routes that are valid, and probably do not do what was meant.
 
+mod detours;
 mod guards;
+mod sites;
 
 use std::collections::HashMap;
 
-use self::guards::Sites;
+use self::sites::Sites;
 use super::Level;
 use crate::config::error::{Problem, Spot};
 use crate::config::scope::Scope;
 use crate::config::{Condition, HostPattern, Listener, Matcher, Precedence, Rewrite, Route};
 use crate::path::Paths;
 
-/// How many routes one is compared with to see if they hide it, which bounds the time of a load.
+/// How many routes one is compared with to see which wins. That bounds the time of a load.
 const MAX_RIVALS: usize = 1000;
 
 pub struct Listed {
@@ -31,9 +33,14 @@ struct Analysed<'a> {
 impl Analysed<'_> {
     /// Whether it matches every request that `other` does, hosts aside.
     fn covers(&self, other: &Self) -> bool {
-        let theirs = &other.route.matcher.conditions;
-        (self.route.matcher.conditions.iter()).all(|own| theirs.iter().any(|it| implies(it, own)))
-            && self.paths.covers(&other.paths)
+        other.meets_conditions_of(self) && self.paths.covers(&other.paths)
+    }
+
+    /// Whether every request that it matches does, hosts and paths aside.
+    fn meets_conditions_of(&self, other: &Self) -> bool {
+        let ours = &self.route.matcher.conditions;
+        (other.route.matcher.conditions.iter())
+            .all(|theirs| ours.iter().any(|it| implies(it, theirs)))
     }
 
     /// Whether a request may match both, hosts aside.
@@ -55,8 +62,13 @@ pub fn check(
     for each in &all {
         let problems = [
             (never_matches(each, listeners, is_behind_proxy))
-                .or_else(|| rivals.hiding(each, listeners)),
+                .or_else(|| rivals.hiding(each, listeners))
+                .or_else(|| sites.redirected_by_guard(each, listeners)),
             sites.bypass_by(each, listeners),
+            sites.gap_before_slash(each),
+            sites.redirect_loop(each),
+            sites.plain_http_past(each, listeners),
+            sites.fallback_past(each),
             splits_cache(each.route),
         ];
         (problems.into_iter().flatten()).for_each(|problem| scope.warn(problem.at(each.spot)));
@@ -80,9 +92,14 @@ fn analyse(listed: &[Listed]) -> Vec<Analysed<'_>> {
 
 /// Where `redirect_to_https` is set, only routes that name the listener take part.
 fn names_redirecting_listener(matcher: &Matcher, listeners: &[Listener]) -> bool {
-    (listeners.iter().filter(|it| it.redirect_to_https.is_some()))
-        .filter_map(|it| Some(matcher.listeners()?.contains(it.name.as_ref()?)))
-        .any(|is_named| is_named)
+    (listeners.iter()).any(|it| it.redirect_to_https.is_some() && is_on(matcher, it))
+}
+
+fn is_on(matcher: &Matcher, listener: &Listener) -> bool {
+    match matcher.listeners() {
+        Some(names) => listener.name.as_ref().is_some_and(|it| names.contains(it)),
+        None => listener.redirect_to_https.is_none(),
+    }
 }
 
 fn never_matches(
@@ -91,17 +108,15 @@ fn never_matches(
     is_behind_proxy: bool,
 ) -> Option<Problem> {
     let matcher = &route.route.matcher;
-    let serves = |listener: &Listener| match matcher.listeners() {
-        Some(names) => listener.name.as_ref().is_some_and(|it| names.contains(it)),
-        None => listener.redirect_to_https.is_none(),
-    };
     let scheme_fits = |listener: &Listener| {
         !(matcher.conditions).contains(&Condition::Secure(listener.tls.is_none()))
     };
     // Another proxy may say that its client used either scheme, and the library has no listeners.
     let is_reached = is_behind_proxy
         || listeners.is_empty()
-        || listeners.iter().any(|it| serves(it) && scheme_fits(it));
+        || listeners
+            .iter()
+            .any(|it| is_on(matcher, it) && scheme_fits(it));
     let is_outside = |condition: &Condition| matches!(condition, Condition::Path(other) if !Paths::of(other).overlaps(&route.paths));
     let why = if route.paths.is_empty() {
         "every path starts with `/`, and its regex matches none"
@@ -209,10 +224,7 @@ fn contradict(one: &Matcher, other: &Matcher) -> bool {
 
 fn splits_cache(route: &Route) -> Option<Problem> {
     route.cache?;
-    let target = match &route.rewrite {
-        Some(Rewrite::To(template)) => Some(template),
-        _ => None,
-    };
+    let target = route.rewrite.as_ref().and_then(Rewrite::template);
     let sent = route
         .request_headers
         .written()
