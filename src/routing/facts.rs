@@ -67,7 +67,7 @@ impl<'a> Facts<'a> {
     }
 
     /// Its host is not looked at.
-    pub(super) fn matches(&self, route: &Route) -> bool {
+    pub fn matches(&self, route: &Route) -> bool {
         route.matcher.path.matches(self.path()) && self.meets_conditions_of(route)
     }
 

@@ -58,12 +58,10 @@ impl Router {
             return Spelling::Clear;
         }
         let (path, query) = path::split_query(facts.request.target());
-        let synonym = (chosen.rewrite.as_ref()).and_then(|it| it.synonym_of(facts.path()));
-        let mut names = [facts.path()].into_iter().chain(synonym.as_deref());
         // A URL parser takes what follows `/\` or `//` for a host, and the path to begin after that.
         if path::climbs(facts.path())
             || facts.path().starts_with(b"/\\")
-            || names.any(|name| self.may_be_guarded(routes, chosen, facts, name))
+            || self.leads_to_guard(routes, chosen, facts, facts.path(), |_| true)
         {
             return Spelling::Ambiguous;
         }
@@ -73,18 +71,21 @@ impl Router {
         }
     }
 
-    /// Whether the request would meet a guard that `chosen` lacks, if its path were some reading of
-    /// this normal one.
-    pub fn may_be_guarded(
+    /// Whether the request would get a route that `counts`, and has a guard that `chosen` lacks, if
+    /// its path were some reading of this normal one.
+    pub fn leads_to_guard(
         &self,
         routes: &[Route],
         chosen: &Route,
         facts: &Facts,
         normal: &[u8],
+        counts: impl Fn(&Route) -> bool,
     ) -> bool {
         let is_guarded_in_any_case = |reading: &[u8]| {
             let is_guarded = |path: &[u8]| {
-                path != facts.path() && self.guards_more(routes, chosen, &facts.with_path(path))
+                path != facts.path()
+                    && (self.stricter_route(routes, chosen, &facts.with_path(path)))
+                        .is_some_and(&counts)
             };
             let respelled = |site: &Site| {
                 site.guards
@@ -95,26 +96,27 @@ impl Router {
             };
             is_guarded(reading) || self.search(facts, respelled).is_some()
         };
-        path::readings(normal).iter().any(|reading| {
+        let synonym = (chosen.rewrite.as_ref()).and_then(|it| it.synonym_of(normal));
+        let names = [normal].into_iter().chain(synonym.as_deref());
+        names.flat_map(path::readings).any(|reading| {
             // A route that asks for the trailing slash has set that path apart on purpose.
-            let trimmed = path::trimmed(reading).filter(|it| facts.with_path(it).matches(chosen));
-            is_guarded_in_any_case(reading) || trimmed.is_some_and(is_guarded_in_any_case)
+            let trimmed = path::trimmed(&reading).filter(|it| facts.with_path(it).matches(chosen));
+            is_guarded_in_any_case(&reading) || trimmed.is_some_and(is_guarded_in_any_case)
         })
     }
 
-    /// Whether the route for these facts has a guard that `chosen` lacks.
-    fn guards_more(&self, routes: &[Route], chosen: &Route, facts: &Facts) -> bool {
+    /// The route for these facts, if it has a guard that `chosen` lacks.
+    fn stricter_route<'r>(
+        &self,
+        routes: &'r [Route],
+        chosen: &Route,
+        facts: &Facts,
+    ) -> Option<&'r Route> {
         let over_https = || self.find(routes, &facts.without_redirect());
-        let Some(other) = self
-            .find(routes, facts)
-            .or_else(over_https)
-            .map(|it| &routes[it])
-        else {
-            return false;
-        };
+        let other = &routes[self.find(routes, facts).or_else(over_https)?];
         // Someone who writes a route for `/Admin` beside a guarded `/admin` means two places.
         let (theirs, ours) = (other.matcher.path.literal(), chosen.matcher.path.literal());
         let is_set_apart = !facts.path().starts_with(ours) && theirs.len() <= ours.len();
-        !is_set_apart && other.guards_more_than(chosen)
+        (!is_set_apart && other.guards_more_than(chosen)).then_some(other)
     }
 }

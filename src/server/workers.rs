@@ -61,6 +61,7 @@ impl Workers {
     pub async fn accept_on(&mut self, sockets: Vec<(SocketAddr, TcpListener)>) {
         let mut before = std::mem::take(&mut self.accepting);
         for (index, (address, socket)) in sockets.into_iter().enumerate() {
+            // One that `drain_all_but` has drained gets a successor on the same socket.
             let goes_on = before
                 .get(&address)
                 .is_some_and(|it| !it.listener.is_removed());
@@ -68,10 +69,12 @@ impl Workers {
             let accepting = kept.unwrap_or_else(|| self.accept(index, address, socket));
             self.accepting.insert(address, accepting);
         }
-        before
-            .keys()
-            .filter(|address| !self.accepting.contains_key(address))
-            .for_each(|address| info!("no longer listening on {address}"));
+        for address in before.keys() {
+            match self.accepting.contains_key(address) {
+                true => info!("the TLS settings of {address} have changed, so its connections end"),
+                false => info!("no longer listening on {address}"),
+            }
+        }
         stop(before).await;
     }
 

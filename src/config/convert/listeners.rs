@@ -98,33 +98,30 @@ fn https_redirect(
     key: &Short<file::HttpsRedirect>,
     scope: &Scope,
 ) -> Result<Option<HttpsRedirect>> {
-    let with = |port, status| {
-        let status = scope.or(status, "308", redirect_status)?;
-        Ok(Some(HttpsRedirect { port, status }))
-    };
-    match &key.0 {
-        None => Ok(None),
-        Some(Shape::Text(text)) => match scope.read(text, switch_or_port)? {
-            Some(port) => with(port, &Scalar::default()),
-            None => Ok(None),
+    let no_status = Scalar::default();
+    let (port, status) = match &key.0 {
+        None => return Ok(None),
+        Some(Shape::Text(text)) => match scope.read(text, boolean) {
+            Ok(false) => return Ok(None),
+            Ok(true) => (None, &no_status),
+            Err(_) => (Some(scope.read(text, https_port)?), &no_status),
         },
         Some(Shape::Mapping(At { value, .. })) => {
             let file::HttpsRedirect { port, status } = value;
-            with(scope.optional(port, number(1..=65_535))?, status)
+            (scope.optional(port, number(1..=65_535))?, status)
         }
-        Some(Shape::List(list)) => Err(Problem::wrong_shape(list.spot)),
-    }
+        Some(Shape::List(list)) => return Err(Problem::wrong_shape(list.spot)),
+    };
+    let status = scope.or(status, "308", redirect_status)?;
+    Ok(Some(HttpsRedirect { port, status }))
 }
 
-/// `None` is off, and `Some(None)` is on with no port given.
-fn switch_or_port(text: &str) -> Result<Option<Option<u16>>> {
+fn https_port(text: &str) -> Result<u16> {
     if let Ok(status) = redirect_status(text) {
         let advice = format!("for the status, write `{{status: {status}}}`");
         return Err(Problem::new("a number here is a port").help(advice));
     }
-    let switch = boolean(text).map(|is_on| is_on.then_some(None));
-    (switch.or_else(|_| number(1..=65_535)(text).map(|port| Some(Some(port)))))
-        .map_err(|_| Problem::new("expected `true`, `false` or a port"))
+    number(1..=65_535)(text).map_err(|_| Problem::new("expected `true`, `false` or a port"))
 }
 
 pub fn trusted_proxies(list: &[Text], scope: &Scope) -> Result<Vec<IpNet>> {

@@ -297,6 +297,24 @@ fn a_request_that_ends_up_at_another_route_than_was_meant_is_warned_of() {
         ),
         ("{path_exact: /a, redirect: {location: /a/}}".into(), None),
         (
+            "{path: /a, redirect: {location: '/a/b#c'}}, {path_exact: /a/b, pool: web}".into(),
+            None,
+        ),
+        (
+            "{redirect: {location: /a/}}, {host: a.test, path: /a, pool: web}".into(),
+            None,
+        ),
+        (
+            format!(
+                "{{listener: plain, {TO_HTTPS}}}, {{path: /.well-known/acme-challenge, files: /}}"
+            ),
+            None,
+        ),
+        (
+            "{host: a.test, pool: web}, {listener: plain, respond: 404}".into(),
+            None,
+        ),
+        (
             "{path: /a, method: POST, redirect: {location: /a/, status: 303}}".into(),
             None,
         ),

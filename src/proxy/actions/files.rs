@@ -11,7 +11,7 @@ use log::debug;
 use crate::config::{Action, Files, Route};
 use crate::files::{Content, File, FileBody, Found, is_hidden, relative_path};
 use crate::http_cache::{fails_precondition, select_range};
-use crate::path::{PathPattern, normalise, resolve, split_query};
+use crate::path::{normalise, resolve, split_query};
 use crate::proxy::Failure;
 use crate::proxy::body::{Body, Message};
 use crate::proxy::exchange::Exchange;
@@ -84,13 +84,14 @@ pub async fn choose(
         false => find(exchange, files, &name).await?,
     };
     if let Found::File(file) = found {
+        check_other_names(exchange, files, &[])?;
         return Ok(Some(Choice::File(file, name)));
     }
     if !path.ends_with(b"/") {
         for extension in &files.extensions {
             let name = name.with_added_extension(extension);
             if let Found::File(file) = find(exchange, files, &name).await? {
-                check_longer_path(exchange, route, &[b".", extension.as_bytes()].concat())?;
+                check_other_names(exchange, files, &[b".", extension.as_bytes()])?;
                 return Ok(Some(Choice::File(file, name)));
             }
         }
@@ -105,7 +106,7 @@ pub async fn choose(
         Some(Choice::File(..)) if needs_slash(exchange, route, &name) => Ok(Some(Choice::AddSlash)),
         Some(Choice::File(file, index)) => {
             let name = index.file_name().unwrap_or_default();
-            check_longer_path(exchange, route, &[b"/", name.as_bytes()].concat())?;
+            check_other_names(exchange, files, &[b"/", name.as_bytes()])?;
             Ok(Some(Choice::File(file, index)))
         }
         _ => fallback().await,
@@ -128,15 +129,30 @@ fn needs_slash(exchange: &Exchange, route: &Route, directory: &Path) -> bool {
         && (route.rewrite.is_none() || keeps_route())
 }
 
-/// The file also goes by the request's path with this ending, which may have other guards. A route
-/// for one exact path is meant to serve it all the same.
-fn check_longer_path(exchange: &Exchange, route: &Route, ending: &[u8]) -> Result<(), Failure> {
-    if !exchange.snapshot.router.has_guards || matches!(route.matcher.path, PathPattern::Exact(_)) {
+/// A file goes by its whole path, which is the request's with this ending, and by the shorter ones
+/// that `index` and `extensions` complete. A guard for any of them must hold.
+fn check_other_names(exchange: &Exchange, files: &Files, ending: &[&[u8]]) -> Result<(), Failure> {
+    if !exchange.snapshot.router.has_guards {
         return Ok(());
     }
-    let asked_for = normalise(exchange.request.path());
-    let start = asked_for.strip_suffix(b"/").unwrap_or(&asked_for);
-    exchange.check_other_path(&[start, ending].concat())
+    let facts = exchange.facts();
+    let mut whole = facts
+        .path()
+        .strip_suffix(b"/")
+        .unwrap_or(facts.path())
+        .to_vec();
+    whole.extend(ending.concat());
+    let without = |end: &String| whole.strip_suffix(end.as_bytes());
+    let directories = files
+        .index
+        .iter()
+        .filter_map(without)
+        .filter(|it| it.ends_with(b"/"));
+    let stems = (files.extensions.iter()).filter_map(|it| without(it)?.strip_suffix(b"."));
+    let names = [&whole[..]].into_iter().chain(directories).chain(stems);
+    // The request's route is a deliberate exception to a guard that matches the request too.
+    (names.filter(|name| *name != facts.path()))
+        .try_for_each(|name| exchange.check_other_path(name, |guard| !facts.matches(guard)))
 }
 
 async fn first_of(

@@ -36,7 +36,7 @@ pub fn key<'a>(exchange: &'a Exchange, base: &PathPattern) -> Result<Cow<'a, [u8
     if exchange.snapshot.router.has_guards {
         let mut path = [base.literal(), b"/"].concat();
         percent_encode(&key, |b| b != b'%', &mut path);
-        exchange.check_other_path(&path)?;
+        exchange.check_other_path(&path, |_| true)?;
     }
     Ok(key)
 }

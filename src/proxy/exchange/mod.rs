@@ -263,10 +263,16 @@ impl Exchange {
         Ok(())
     }
 
-    /// For an action that is about to serve what this normal path names too.
-    pub fn check_other_path(&self, path: &[u8]) -> Result<(), Failure> {
+    /// For an action that is about to serve what this normal path names too. `counts` picks the
+    /// routes whose guards must hold.
+    pub fn check_other_path(
+        &self,
+        path: &[u8],
+        counts: impl Fn(&Route) -> bool,
+    ) -> Result<(), Failure> {
         let Snapshot { router, config, .. } = &**self.snapshot;
-        let is_guarded = |route| router.may_be_guarded(&config.routes, route, &self.facts(), path);
+        let is_guarded =
+            |route| router.leads_to_guard(&config.routes, route, &self.facts(), path, counts);
         match router.has_guards && self.route().is_some_and(is_guarded) {
             true => Err(Failure::AmbiguousPath),
             false => Ok(()),

@@ -10,7 +10,7 @@ async fn the_closest_network_decides(way: Way) {
         .route("{path: /office, pool: web, allow: [10.0.0.0/8, 'fd00::/8'], deny: 10.9.0.0/16}")
         .route("{path: /open, pool: web, deny: [192.0.2.0/24], routes: [{path: /open/less, deny: 203.0.113.1}, {path: /open/more, deny: none}]}")
         .route("{path: /one, pool: web, allow: 10.0.0.1, deny: all, routes: [{path: /one/public, allow: all}]}")
-        .route("{path: /two, pool: web, allow: [10.1.0.0/16, 192.0.2.1], routes: [{path: /two/none, deny: all}, {path: /two/less, deny: 10.0.0.0/8}]}");
+        .route("{path: /two, pool: web, allow: [10.1.0.0/16, 192.0.2.1], routes: [{path: /two/none, deny: all}, {path: /two/less, deny: 10.0.0.0/8, routes: [{path: /two/less/again, deny: none}]}]}");
     let (_cirque, client) = way.start(config).await;
 
     for (target, from, status) in [
@@ -33,6 +33,8 @@ async fn the_closest_network_decides(way: Way) {
         ("/two/less", "10.1.0.1", 403),
         ("/two/less", "192.0.2.1", 200),
         ("/two/less", "192.0.2.2", 403),
+        ("/two/less/again", "10.1.0.1", 200),
+        ("/two/less/again", "192.0.2.2", 403),
     ] {
         let reply = client.get(target).header("x-forwarded-for", from).await;
         assert_eq!(reply.status, status, "{target} from {from}");
@@ -107,13 +109,44 @@ async fn a_guard_is_not_passed_by_leaving_out_the_slash_after_a_prefix(way: Way)
 async fn an_open_page_is_served_in_front_of_a_guarded_app(way: Way) {
     let origin = Origin::start("a");
     let config = (way.config([&origin]).route("{pool: web, allow: 10.0.0.1}"))
-        .route("{path_exact: /, files: site, allow: all}");
-    let (_cirque, client) = way
-        .launch(Launch::run(config).file("site/index.html", "welcome"))
-        .await;
+        .route("{path_exact: /, files: site, allow: all}")
+        .route("{path: /about, files: {root: site, extensions: html}, allow: all}")
+        .route("{path_regex: '^/u/[0-9]+$', rewrite: /, files: site, allow: all}");
+    let launch = Launch::run(config).file("site/index.html", "open");
+    let (_cirque, client) = way.launch(launch.file("site/about.html", "open")).await;
 
-    assert_eq!(client.get("/").await.text(), "welcome");
+    for target in ["/", "/about", "/u/1"] {
+        assert_eq!(client.get(target).await.text(), "open", "{target}");
+    }
     assert_eq!(client.get("/index.html").await.status, 403);
+}
+
+#[apply(in_every_way)]
+async fn a_guard_on_one_name_of_a_file_holds_for_its_others(way: Way) {
+    let site =
+        "{path_prefix: /app, strip_prefix: true, files: {root: site, extensions: html}, routes: [
+        {path: /app/a.html, deny: all}, {path_exact: /app/a, files: {cache_control: no-cache}},
+        {path: /app/b, deny: all},
+        {path: /app/c/index.html, deny: all},
+        {path_exact: /app/d/, deny: all}]}";
+    let launch = Launch::run(way.config_without_pools().route(site));
+    let names = ["a", "b", "c/index", "d/index", "open", "e/index"];
+    let launch = names.iter().fold(launch, |it, name| {
+        it.file(&format!("site/{name}.html"), name)
+    });
+    let (_cirque, client) = way.launch(launch).await;
+
+    for target in "/app/a /appa /app/b.html /appb.html /app/c/ /appc/ /app/c/index /app/d/index.html /app/d/index".split(' ') {
+        assert_eq!(client.get(target).await.status, 400, "{target}");
+    }
+    for target in [
+        "/app/open",
+        "/app/open.html",
+        "/app/e/",
+        "/app/e/index.html",
+    ] {
+        assert_eq!(client.get(target).await.status, 200, "{target}");
+    }
 }
 
 #[apply(in_every_way)]

@@ -227,7 +227,8 @@ async fn a_child_with_no_root_amends_its_parents_files(way: Way) {
     let config = (way.config([&origin]))
         .route(
             "{files: {root: site, fallback: /index.html, cache_control: no-cache}, routes: [
-            {path_regex: '[.]js$', files: {fallback: off, cache_control: immutable}}]}",
+            {path_regex: '[.]js$', files: {fallback: off, cache_control: immutable}},
+            {path: /bare, files: {cache_control: off}}]}",
         )
         .route(
             "{path: /docs, files: site, pool: web, routes: [{path: /docs/a, files: {index: off}}]}",
@@ -237,6 +238,7 @@ async fn a_child_with_no_root_amends_its_parents_files(way: Way) {
     for (target, status, lifetime) in [
         ("/users/7", 200, Some("no-cache")),
         ("/app.js", 200, Some("immutable")),
+        ("/bare/a%20b.bin", 200, None),
         ("/gone.js", 404, Some("no-store")),
     ] {
         let reply = client.get(target).await;

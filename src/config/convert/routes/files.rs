@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::{Reader, set};
 use crate::config::error::{Problem, Result, Spot, ensure};
-use crate::config::file::{self, Scalar, Shape};
+use crate::config::file::{self, Shape};
 use crate::config::value::{boolean, header_value};
 use crate::config::yaml::At;
 use crate::config::{Action, Files};
@@ -26,7 +26,10 @@ impl WrittenFiles {
             self.files.fallback.is_none() || action.pools().next().is_none(),
             "with a `fallback` there is always a file, and the pool would get no GET",
         )
-        .map_err(|it| it.at(self.fallback_spot))?;
+        .map_err(|it| {
+            it.at(self.fallback_spot)
+                .help("leave it out, or write `fallback: off` if it is inherited")
+        })?;
         Ok(Arc::new(self.files))
     }
 }
@@ -62,14 +65,15 @@ impl Reader<'_> {
             &mut files.extensions,
             scope.each(extensions, extension)?.map(without_off),
         );
-        set(&mut files.fallback, self.fallback(&fallback, &files.root)?);
+        let path = scope.optional(&fallback, unless_off(|it| self.fallback(it, &files.root)))?;
+        set(&mut files.fallback, path);
         set(
             &mut files.precompressed,
             scope.optional(&precompressed, boolean)?,
         );
         set(
             &mut files.cache_control,
-            scope.optional(&cache_control, header_value)?.map(Some),
+            scope.optional(&cache_control, unless_off(header_value))?,
         );
         Ok(WrittenFiles {
             files,
@@ -98,20 +102,18 @@ impl Reader<'_> {
         Ok(text.into())
     }
 
-    /// `Some(None)` is `off`.
-    fn fallback(&self, key: &Scalar, root: &Path) -> Result<Option<Option<PathBuf>>> {
-        self.scope.optional(key, |text| {
-            if is_off(text) {
-                return Ok(None);
-            }
-            let path = below_root(text)?;
-            if root.is_dir() && !root.join(&path).is_file() {
-                let cause = "there is no such file under `root` now";
-                self.scope.warn_here(Problem::new(cause));
-            }
-            Ok(Some(path))
-        })
+    fn fallback(&self, text: &str, root: &Path) -> Result<PathBuf> {
+        let path = below_root(text)?;
+        if root.is_dir() && !root.join(&path).is_file() {
+            let cause = "there is no such file under `root` now";
+            self.scope.warn_here(Problem::new(cause));
+        }
+        Ok(path)
     }
+}
+
+fn unless_off<T>(read: impl FnOnce(&str) -> Result<T>) -> impl FnOnce(&str) -> Result<Option<T>> {
+    |text| (!is_off(text)).then(|| read(text)).transpose()
 }
 
 fn is_off(text: &str) -> bool {

@@ -46,7 +46,10 @@ impl Reader<'_> {
         let access = &mut level.route.access;
         let mut denied: Vec<_> = access.deny.iter().flat_map(|it| it.iter()).collect();
         match &deny {
-            Some(none) if none.is_empty() => denied.clear(),
+            Some(none) if none.is_empty() => {
+                denied.clear();
+                access.allow = level.allow_as_written.clone();
+            }
             // A child's `allow` says who gets in, so an inherited `deny: all` has done its job.
             _ if allow.is_some() => denied.retain(|network| network.prefix_len() > 0),
             // Likewise, a child's `deny` takes back what its parent allows inside those networks.
@@ -55,10 +58,10 @@ impl Reader<'_> {
         }
         denied.extend(deny.iter().flat_map(|it| it.iter()));
         access.deny = (!denied.is_empty()).then(|| Arc::new(denied.into_iter().collect()));
-        set(
-            &mut access.allow,
-            allow.map(|it| Some(it).filter(|it| **it != everyone)),
-        );
+        if let Some(allow) = allow {
+            access.allow = Some(allow).filter(|it| **it != everyone);
+            level.allow_as_written = access.allow.clone();
+        }
         Ok(())
     }
 

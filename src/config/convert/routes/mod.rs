@@ -22,7 +22,7 @@ use crate::config::file::{self, List, Scalar};
 use crate::config::scope::Scope;
 use crate::config::value::{self, boolean};
 use crate::config::yaml::{At, Text};
-use crate::config::{Action, Caches, Condition, Listener, Pool, Route, Secret, Store};
+use crate::config::{Action, Caches, Condition, Listener, Networks, Pool, Route, Secret, Store};
 use crate::template::{Phase, Template, Variable};
 
 /// What the keys of routes refer to.
@@ -43,6 +43,8 @@ struct Level {
     route: Route,
     has_children: bool,
     stripping: urls::Stripping,
+    /// Before any child's `deny` took networks out of it.
+    allow_as_written: Option<Arc<Networks>>,
     /// The place of the route that last said who is let in by address, or is empty.
     access_written_at: String,
     /// The same for `auth`.

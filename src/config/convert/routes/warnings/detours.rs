@@ -3,10 +3,10 @@
 use std::os::unix::ffi::OsStrExt;
 
 use super::sites::Sites;
-use super::{Analysed, is_on};
+use super::{Analysed, MAX_RIVALS, is_about_arrival, is_on};
 use crate::config::error::Problem;
 use crate::config::{Action, Auth, Condition, Destination, Listener, Route};
-use crate::path::{normalise, split_query};
+use crate::path::normalise;
 
 impl<'a> Sites<'a> {
     /// A warning if the route sends a client to a path that it serves itself.
@@ -29,16 +29,15 @@ impl<'a> Sites<'a> {
             _ => return None,
         };
         let (matcher, start) = (&route.route.matcher, location.leading_text()?);
-        let (path, query) = split_query(start.as_bytes());
-        let is_whole = !query.is_empty() || location.as_literal().is_some();
+        let path = start.split(['?', '#']).next()?;
+        let is_whole = path != start || location.as_literal().is_some();
         // The second request may well differ in its method, its query or its cookies.
-        let is_alike = (matcher.conditions.iter())
-            .all(|it| matches!(it, Condition::Listener(_) | Condition::Secure(_)));
-        let path = normalise(path);
+        let is_alike = matcher.conditions.iter().all(is_about_arrival);
+        let path = normalise(path.as_bytes());
         if location.is_absolute_url() || !is_whole || !is_alike || !matcher.path.matches(&path) {
             return None;
         }
-        let is_loop = self.winner(route, &path)?.rank == route.rank;
+        let is_loop = !(self.ahead_of(route)).any(|other| other.route.matcher.path.matches(&path));
         is_loop.then(|| {
             Problem::new("this route redirects to a path of its own, without end").help(advice)
         })
@@ -54,14 +53,19 @@ impl<'a> Sites<'a> {
         let mut plain = listeners
             .iter()
             .filter(|it| it.tls.is_none() && it.redirect_to_https.is_none());
-        if !is_for_plain_http(redirect.route)
+        if !ours.conditions.iter().any(is_about_arrival)
+            || ours.conditions.contains(&Condition::Secure(true))
             || !redirects_to_https(redirect.route)
             || !plain.any(|it| is_on(ours, it))
         {
             return None;
         }
-        let winner = self.ahead_of(redirect).find(|other| {
-            other.route.has_content() && !is_for_plain_http(other.route) && other.overlaps(redirect)
+        let winner = self.ahead_of(redirect).take(MAX_RIVALS).find(|other| {
+            let theirs = &other.route.matcher;
+            // A route that names a listener or a scheme, or is for ACME, has been thought of.
+            let is_meant = theirs.conditions.iter().any(is_about_arrival)
+                || theirs.path.literal().starts_with(b"/.well-known");
+            other.route.has_content() && !is_meant && other.overlaps(redirect)
         })?;
         let cause = "another route wins some of these requests, and serves them over plain HTTP";
         let advice = "set `redirect_to_https` on the listener instead";
@@ -83,12 +87,6 @@ impl<'a> Sites<'a> {
         (is_for_that_file && has_own_headers)
             .then(|| Problem::new(cause).first_seen(other.spot).help(advice))
     }
-}
-
-/// Whether it tells requests apart by how they came, as a route for port 80 does.
-fn is_for_plain_http(route: &Route) -> bool {
-    (route.matcher.conditions.iter())
-        .any(|it| matches!(it, Condition::Listener(_) | Condition::Secure(false)))
 }
 
 fn redirects_to_https(route: &Route) -> bool {

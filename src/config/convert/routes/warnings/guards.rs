@@ -1,7 +1,7 @@
 //! Guards that a request can get around by another route.
 
 use super::sites::{Sites, wider_than};
-use super::{Analysed, names_redirecting_listener};
+use super::{Analysed, MAX_RIVALS, is_about_arrival, names_redirecting_listener};
 use crate::config::error::Problem;
 use crate::config::{HostPattern, Listener, Route};
 use crate::path::PathPattern;
@@ -84,7 +84,7 @@ impl<'a> Sites<'a> {
         if !names_redirecting_listener(ours, listeners) {
             return None;
         }
-        let guard = self.ahead_of(named).find(|guard| {
+        let guard = self.ahead_of(named).take(MAX_RIVALS).find(|guard| {
             guard.route.guards_more_than(named.route)
                 && guard.route.matcher.is_as_specific_in_path_as(ours)
                 && guard.covers(named)
@@ -130,14 +130,14 @@ fn hides_it_anyway(open: &Route, guarded: &PathPattern) -> bool {
             .is_some_and(|it| is_for_dotfiles(it.as_str()))
 }
 
-/// Whether `guard` is a refusal that is meant to hold for `open` too. One for any path is meant to
-/// have exceptions that repeat its conditions, and a 405 or a 410 hides nothing.
+/// Whether `guard` is a refusal that is meant to hold for `open` too. A 405 or a 410 hides nothing.
 fn blocks(guard: &Analysed, open: &Analysed) -> bool {
-    let is_exception = guard.route.matcher.path.is_root() && open.meets_conditions_of(guard);
-    matches!(
-        guard.route.refusal().map(|it| it.as_u16()),
-        Some(401 | 403 | 404)
-    ) && !is_exception
+    let (matcher, status) = (&guard.route.matcher, guard.route.refusal().map(u16::from));
+    let is_default_page = status == Some(404) && matcher.conditions.iter().all(is_about_arrival);
+    // A refusal of any path is meant to have exceptions, which repeat its conditions.
+    let is_exception =
+        matcher.path.is_root() && (is_default_page || open.meets_conditions_of(guard));
+    matches!(status, Some(401 | 403 | 404)) && !is_exception
 }
 
 /// Routes of different hosts are different sites, unless they lead to the same place.

@@ -95,6 +95,11 @@ fn names_redirecting_listener(matcher: &Matcher, listeners: &[Listener]) -> bool
     (listeners.iter()).any(|it| it.redirect_to_https.is_some() && is_on(matcher, it))
 }
 
+/// Whether it asks how a request came, and not what it is for or whom it is from.
+fn is_about_arrival(condition: &Condition) -> bool {
+    matches!(condition, Condition::Listener(_) | Condition::Secure(_))
+}
+
 fn is_on(matcher: &Matcher, listener: &Listener) -> bool {
     match matcher.listeners() {
         Some(names) => listener.name.as_ref().is_some_and(|it| names.contains(it)),

@@ -2,16 +2,17 @@
 
 use std::collections::HashMap;
 
-use super::Analysed;
+use super::{Analysed, MAX_RIVALS};
 use crate::config::{HostPattern, Route};
 
 /// In the order of rank.
 type ByHost<'a> = HashMap<&'a HostPattern, Vec<&'a Analysed<'a>>>;
 
 pub struct Sites<'a> {
-    listed: &'a [Analysed<'a>],
     all: ByHost<'a>,
     guarded: ByHost<'a>,
+    /// For each pattern, the routes of the more specific ones that lie within it.
+    narrower: HashMap<HostPattern, Vec<&'a Analysed<'a>>>,
 }
 
 impl<'a> Sites<'a> {
@@ -26,8 +27,13 @@ impl<'a> Sites<'a> {
             }
             lists
         };
+        let mut narrower: HashMap<_, Vec<_>> = HashMap::new();
+        for each in listed {
+            (each.route.matcher.hosts.iter().flat_map(wider_than))
+                .for_each(|wider| narrower.entry(wider).or_default().push(each));
+        }
         Self {
-            listed,
+            narrower,
             all: by_host(|_| true),
             guarded: by_host(Route::is_guarded),
         }
@@ -41,16 +47,11 @@ impl<'a> Sites<'a> {
         self.guarded.get(host).into_iter().flatten().copied()
     }
 
-    /// Those for the more specific patterns that lie within this one.
     pub fn narrower(
         &self,
-        host: &'a HostPattern,
-    ) -> impl Iterator<Item = &'a Analysed<'a>> + use<'a> {
-        let others =
-            (self.listed.iter()).take_while(move |_| !matches!(host, HostPattern::Exact(_)));
-        others.filter(move |other| {
-            (other.route.matcher.hosts.iter()).any(|it| wider_than(it).contains(host))
-        })
+        host: &HostPattern,
+    ) -> impl Iterator<Item = &'a Analysed<'a>> + use<'_, 'a> {
+        self.narrower.get(host).into_iter().flatten().copied()
     }
 
     /// Those that come before `route` for some request to one of its hosts.
@@ -78,7 +79,7 @@ impl<'a> Sites<'a> {
     pub fn winner(&self, from: &Analysed, path: &[u8]) -> Option<&'a Analysed<'a>> {
         let mut tried = self
             .tried(from.route.matcher.hosts.first()?)
-            .take(super::MAX_RIVALS);
+            .take(MAX_RIVALS);
         (tried.find(|it| it.route.matcher.path.matches(path)))
             .filter(|it| from.meets_conditions_of(it))
     }
