@@ -17,7 +17,7 @@ impl HeaderEdits {
     }
 
     /// The headers that are written, by `set` and then by `add`.
-    pub fn written(&self) -> impl Iterator<Item = &(String, Template)> + Clone {
+    pub fn written(&self) -> impl Iterator<Item = &(String, Template)> {
         self.set.iter().chain(&self.add)
     }
 

@@ -56,11 +56,6 @@ impl Route {
         self.files.is_some() || self.action.pools().next().is_some()
     }
 
-    pub fn error_page(&self, status: u16) -> Option<&Page> {
-        let found = self.error_pages.iter().find(|it| it.0.contains(&status));
-        found.map(|(_, page)| &**page)
-    }
-
     /// The headers that its backends get from an auth server.
     pub fn copied_headers(&self) -> &[String] {
         match &self.auth {

@@ -212,6 +212,12 @@ impl<'a> Scope<'a> {
         Ok(size)
     }
 
+    /// In nginx, a limit of 0 is none.
+    pub fn body_size(&self, text: &str) -> Result<u64> {
+        let advice = "for as good as no limit, give a large one, such as `1TiB`";
+        (self.size(text)).map_err(|it| it.help_if((text.trim() == "0").then_some(advice)))
+    }
+
     /// With no phase, a request's variables are refused, and so the result is a literal.
     fn expand(&self, raw: &str, phase: Option<Phase>) -> Result<Template> {
         let Some(environment) = self.environment else {

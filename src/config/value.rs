@@ -100,9 +100,12 @@ pub fn size(text: &str) -> Result<u64> {
     let size: ByteSize = text.trim().parse().map_err(|_| {
         Problem::new("expected a size").help("write it like `512B`, `64KiB`, `16MiB` or `1GiB`")
     })?;
-    ensure(size.0 > 0, "this size cannot be zero")
-        .map_err(|it| it.help("for as good as no limit, give a large one, such as `1TiB`"))?;
+    ensure(size.0 > 0, "this size cannot be zero")?;
     Ok(size.0)
+}
+
+pub fn is_off(text: &str) -> bool {
+    matches!(boolean(text), Ok(false))
 }
 
 pub fn redirect_status(text: &str) -> Result<u16> {

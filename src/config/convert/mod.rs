@@ -170,7 +170,7 @@ fn limits(limits: file::Limits, scope: &Scope) -> Result<Limits> {
     Ok(Limits {
         header_size: scope.or(&header_size, "64KiB", head_size)?,
         header_timeout: scope.or(&header_timeout, "10s", duration)?,
-        body_size: scope.or(&body_size, "1GiB", |it| scope.size(it))?,
+        body_size: scope.or(&body_size, "1GiB", |it| scope.body_size(it))?,
         client_timeout: scope.or(&client_timeout, "60s", duration)?,
         connections: scope.or(&connections, "50000", count)?,
         streams: scope.or(&streams, "256", number(1..=4096))?,

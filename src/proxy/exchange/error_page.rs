@@ -1,7 +1,7 @@
 //! A route's `error_pages`.
 
 use super::Exchange;
-use crate::config::{Action, PageBody, Route};
+use crate::config::{Action, Page, PageBody, Route};
 use crate::proxy::actions::respond::page;
 use crate::proxy::body::Message;
 use crate::wire::{FieldSink, Response};
@@ -14,7 +14,7 @@ impl Exchange {
         let status = error.status.as_u16();
         self.outcome.status = Some(status);
         let route = self.route().filter(|route| self.may_replace_error(route))?;
-        let settings = route.error_page(status)?;
+        let settings = self.page_for(status)?;
         let mut reply = page(self, route, settings, error.status);
         let own = reply.fields.clone();
         let is_own = |name: &[u8]| own.iter().any(|it| it.name.eq_ignore_ascii_case(name));
@@ -27,10 +27,16 @@ impl Exchange {
         Message::reply(reply, &self.request.method).ok()
     }
 
+    /// `None` for a gRPC call, whose client might read a page as a message.
+    pub fn page_for(&self, status: u16) -> Option<&Page> {
+        let mut pages = self.route()?.error_pages.iter();
+        let (_, page) = pages.find(|(range, _)| range.contains(&status))?;
+        (!self.request.is_grpc()).then_some(page)
+    }
+
     fn may_replace_error(&self, route: &Route) -> bool {
         let has_no_body = matches!(&route.action, Action::Respond(page) if page.body.is_none());
         let is_intercepted = route.intercept_errors && self.is_from_backend();
-        // A gRPC client might read a page as a message.
-        (self.outcome.failure.is_some() || has_no_body || is_intercepted) && !self.request.is_grpc()
+        self.outcome.failure.is_some() || has_no_body || is_intercepted
     }
 }

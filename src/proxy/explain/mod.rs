@@ -96,7 +96,7 @@ pub async fn explain(config: Config, question: Question) -> io::Result<Explanati
         explanation.outcome = Outcome::File { status, path };
     }
     if let Outcome::Refuse { status, why, .. } = &mut explanation.outcome
-        && let Some(page) = route.error_page(*status).filter(|_| !request.is_grpc())
+        && let Some(page) = exchange.page_for(*status)
     {
         *status = page.status.map_or(*status, Into::into);
         why.push_str("; the route's error page is sent");

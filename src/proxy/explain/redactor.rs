@@ -58,21 +58,17 @@ impl Redactor {
     pub fn header(&self, field: &Field, request: &Request, route: Option<&Route>) -> Header {
         let name = text(field.name);
         let is_it = |other: &String| other.eq_ignore_ascii_case(&name);
-        let mut set = route
-            .iter()
-            .flat_map(|route| route.request_headers.written());
-        let names_backend = |(name, value): &(String, Template)| {
-            is_it(name)
-                && value
-                    .variables()
-                    .any(|it| matches!(it, Variable::BackendAddress | Variable::BackendName))
-        };
+        let edits = route.map(|route| &route.request_headers);
+        let values = || edits.iter().flat_map(|it| it.values_of(&name));
+        let is_of_backend =
+            |it: &Variable| matches!(it, Variable::BackendAddress | Variable::BackendName);
+        let names_backend = || values().flat_map(Template::variables).any(is_of_backend);
         let withheld = match field.known {
             Known::Host if field.value.is_empty() => Some("the backend's address"),
-            Known::Host if set.clone().any(names_backend) => Some("depends on the backend"),
+            Known::Host if names_backend() => Some("depends on the backend"),
             Known::Host => None,
             // The file's values cannot be told from its secrets.
-            _ if set.any(|(name, _)| is_it(name)) => Some("set by the route"),
+            _ if values().next().is_some() => Some("set by the route"),
             _ if looks_secret(&name) || self.headers.iter().any(is_it) => Some("hidden"),
             Known::XRequestId if request.fields.get(field.known) != Some(field.value) => {
                 Some("generated")

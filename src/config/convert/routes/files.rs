@@ -8,7 +8,7 @@ use std::sync::Arc;
 use super::{Reader, set};
 use crate::config::error::{Problem, Result, Spot, ensure};
 use crate::config::file::{self, Shape};
-use crate::config::value::{boolean, header_value};
+use crate::config::value::{boolean, header_value, is_off};
 use crate::config::yaml::At;
 use crate::config::{Action, Files};
 use crate::path::path_segments;
@@ -114,10 +114,6 @@ impl Reader<'_> {
 
 fn unless_off<T>(read: impl FnOnce(&str) -> Result<T>) -> impl FnOnce(&str) -> Result<Option<T>> {
     |text| (!is_off(text)).then(|| read(text)).transpose()
-}
-
-fn is_off(text: &str) -> bool {
-    matches!(boolean(text), Ok(false))
 }
 
 fn without_off(mut names: Vec<String>) -> Vec<String> {

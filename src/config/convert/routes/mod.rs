@@ -207,7 +207,9 @@ impl<'a> Reader<'a> {
         );
         set(
             &mut route.body_size,
-            scope.optional(&body_size, |it| scope.size(it))?.map(Some),
+            scope
+                .optional(&body_size, |it| scope.body_size(it))?
+                .map(Some),
         );
         set(
             &mut route.intercept_errors,

@@ -4,7 +4,7 @@ use super::{Level, Reader};
 use crate::config::convert::backend_address::is_https;
 use crate::config::error::{Problem, Result, Spot, ensure};
 use crate::config::file::{Entries, Scalar, Shape, Short};
-use crate::config::value::{authority, boolean, request_target};
+use crate::config::value::{authority, boolean, is_off, request_target};
 use crate::config::yaml::Text;
 use crate::config::{Replacements, Rewrite, habits};
 use crate::path::{self, PathPattern};
@@ -49,11 +49,7 @@ impl Reader<'_> {
         level: &mut Level,
     ) -> Result<()> {
         let strips = self.scope.optional(strip_prefix, boolean)?;
-        let is_off = rewrite
-            .0
-            .as_ref()
-            .is_some_and(|it| matches!(boolean(&it.raw), Ok(false)));
-        let target = if is_off {
+        let target = if rewrite.0.as_ref().is_some_and(|it| is_off(&it.raw)) {
             None
         } else {
             self.target(rewrite, level)?
