@@ -13,6 +13,8 @@ caches:
 pools:
   web:
     backends: [127.0.0.1:8001, 127.0.0.1:8002]
+    retry_on: [502, 503]
+    eject: {statuses: [5xx]}
 
 routes:
   - pool: web

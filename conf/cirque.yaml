@@ -2,8 +2,8 @@
 #
 #   cirque run -c conf/cirque.yaml
 #
-# Only `listeners` and `pools` are required. Apart from addresses and names, each value that is
-# not commented out is the default. docs/configuration.md describes every key.
+# Only `listeners` and `pools` are required. Each value that is not an address, a name or
+# commented out is the default, unless it says so. docs/configuration.md describes every key.
 
 threads: auto                 # or a number
 express: true                 # false serves requests with Pingora's ProxyHttp, which is slower
@@ -32,6 +32,7 @@ limits:
   client_timeout: 60s         # an idle connection, or a stalled body
   connections: 50000
   streams: 256                # on one HTTP/2 connection
+  # memory: 512MiB            # buffers and encoders; by default a quarter of the cgroup's limit
 
 store:                        # where sessions are pinned; in this process unless Redis is named
   # url: redis://127.0.0.1:6379/0
@@ -63,10 +64,22 @@ pools:
       fall: 3                 # failures in a row that take it out
       # path: /healthz        # an HTTP check instead of a TCP connect
       # status: 2xx
-    eject: {after: 5, for: 10s}   # failures in a row on live traffic
-    slow_start: 0s
+      # port: 8008            # in place of the backend's
+    when_all_down: refuse     # refuse | try
+    eject:                    # takes out a backend that fails requests while the others do not
+      after: 5                # failures in a row
+      for: 10s                # doubles when it is ejected again
+      statuses: [5xx]         # the default is none
+      slow: true              # the default is false
+      max_percent: 50         # the default is 100
+    slow_start: 10s           # the default is 0s
     retries: 2
-    timeouts: {connect: 2s, response: 60s, stream_idle: 1h}
+    retry_on: [502, 503, timeout]     # the default is none; never a POST, or a session's request
+    timeouts:
+      connect: 2s
+      try: 5s                 # before another backend is tried; the default is none
+      response: 60s
+      stream_idle: 1h
     connections:              # for each backend
       enabled: true
       max_idle: 256

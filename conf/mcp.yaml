@@ -9,5 +9,7 @@ store:
 pools:
   mcp:
     backends: [127.0.0.1:8001, 127.0.0.1:8002, 127.0.0.1:8003]
+    retry_on: [502, 503]
+    eject: {statuses: [5xx]}
     affinity: {mode: mcp, ttl: 1h}
     health: {share: true}     # the replicas take turns to probe

@@ -14,5 +14,7 @@ store:
 pools:
   web:
     backends: [10.0.0.1:8000, 10.0.0.2:8000]
+    retry_on: [502, 503]
+    eject: {statuses: [5xx]}
     health: {path: /healthz, share: true}
     affinity: {mode: learn, cookie: JSESSIONID}

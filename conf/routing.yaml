@@ -7,6 +7,8 @@ pools:
     backends: [127.0.0.1:8001]
   api:
     backends: [127.0.0.1:8002, 127.0.0.1:8003]
+    retry_on: [502, 503]
+    eject: {statuses: [5xx]}
     balance: least_requests
     health: {path: /healthz}
 

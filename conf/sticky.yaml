@@ -5,6 +5,8 @@ listeners:
 pools:
   web:
     backends: [127.0.0.1:8001, 127.0.0.1:8002, 127.0.0.1:8003]
+    retry_on: [502, 503]
+    eject: {statuses: [5xx]}
     affinity: {mode: cookie}
     # To follow the application's own cookie instead:
     # affinity: {mode: learn, cookie: JSESSIONID}

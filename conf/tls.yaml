@@ -13,3 +13,5 @@ listeners:
 pools:
   web:
     backends: [127.0.0.1:8001, 127.0.0.1:8002]
+    retry_on: [502, 503]
+    eject: {statuses: [5xx]}

@@ -19,16 +19,18 @@ test,bench              wrk           command -v wrk
 bench                   nginx         command -v nginx
 bench                   haproxy       command -v haproxy
 test                    apache2-utils  command -v htpasswd
-test,bench              openssl       command -v openssl
+test,bench,drill        openssl       command -v openssl
 test,bench              nghttp2-client  command -v h2load
-bench,conformance       util-linux    command -v taskset
+test,bench,conformance  util-linux    command -v taskset
 test,script-lint,conformance  nodejs  command -v node
 test,script-lint,conformance  npm     command -v npm
+test                    iproute2      command -v ip
+test                    mount         command -v mount
 test                    strace        command -v strace
 test                    chromium      command -v chromium
 conformance,drill       python3       command -v python3
 test,bench,script-lint  python3       command -v python3
-test,script-lint        python3-venv  python3 -m ensurepip --version
+test,script-lint,drill  python3-venv  python3 -m ensurepip --version
 test                    prometheus    command -v promtool
 package                 dpkg-dev      command -v dpkg-shlibdeps
 test,package            git           command -v git
@@ -140,6 +142,8 @@ ensure_venv() {
 
 ensure_mcp_sdk() { ensure_venv target/mcp-venv tests/mcp/requirements.txt; }
 
+ensure_drill_venv() { ensure_venv target/drill-venv scripts/drill/requirements.txt; }
+
 # Debian has no oauth2-proxy.
 ensure_single_sign_on() {
   local prefix=$PWD/target/oauth2-proxy installer
@@ -161,8 +165,9 @@ ensure_dashboard_tools() {
 
 ensure_python_linters() {
   ensure_venv target/venv scripts/lint-requirements.txt
-  # mypy reads the SDK's types.
+  # mypy reads the types of the SDK and of h2.
   ensure_mcp_sdk
+  ensure_drill_venv
 }
 
 main() {
@@ -179,7 +184,8 @@ main() {
       script-lint) ensure_python_linters; ensure_dashboard_tools ;;
       fuzz) ensure_cargo_fuzz ;;
       test) ensure_mcp_sdk; ensure_single_sign_on; ensure_dashboard_tools ;;
-      bench | conformance | drill | package) ;;
+      drill) ensure_drill_venv ;;
+      bench | conformance | package) ;;
       *) fail "no group is named '$group'" ;;
     esac
   done

@@ -57,7 +57,10 @@ pub mod template;
 #[doc(hidden)]
 pub mod path;
 
-mod allocation;
+mod memory;
+
+#[doc(hidden)]
+pub mod allocation;
 
 mod descriptors;
 

@@ -15,5 +15,7 @@ store:
 pools:
   web:
     backends: [app:80]        # every container of the service
+    retry_on: [502, 503]
+    eject: {statuses: [5xx]}
     health: {path: /health}
     affinity: {mode: assign, header: X-Session}

@@ -15,7 +15,7 @@ x-replica: &replica
   healthcheck:
     test: [CMD, curl, -fsS, "http://127.0.0.1:9090/readyz"]
     interval: 5s
-  stop_grace_period: 30s      # longer than `shutdown_timeout`
+  stop_grace_period: 30s      # longer than `shutdown_delay` and `shutdown_timeout` together
   restart: unless-stopped
   read_only: true
   cap_drop: [ALL]

@@ -94,6 +94,18 @@ tests:
           - exp_labels: {severity: warning, instance: c}
             exp_annotations: {summary: c has more live sessions than store.capacity}
 
+  - name: memory that stays short, but not for a moment
+    interval: 1m
+    input_series:
+      - {series: 'cirque_memory_refused_total{instance="a", what="compression"}', values: 0+10x15}
+      - {series: 'cirque_memory_refused_total{instance="b", what="compression"}', values: 0x12 50x2}
+    alert_rule_test:
+      - alertname: CirqueMemoryShort
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, what: compression}
+            exp_annotations: {summary: "a keeps doing without for lack of memory: compression"}
+
   - name: a pool with no backend in service or none at all, but not one that has one left
     interval: 1m
     input_series:
@@ -141,6 +153,50 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, pool: web, backend: x}
             exp_annotations: {summary: x of pool web fails 10% of attempts}
+
+  - name: a backend that answers 10% of requests with 5xx, but not 1%, or 4xx
+    interval: 1m
+    input_series:
+      - {series: 'cirque_backend_responses_total{pool="web", backend="x", status="2xx"}', values: 0+540x15}
+      - {series: 'cirque_backend_responses_total{pool="web", backend="x", status="5xx"}', values: 0+60x15}
+      - {series: 'cirque_backend_responses_total{pool="web", backend="y", status="4xx"}', values: 0+594x15}
+      - {series: 'cirque_backend_responses_total{pool="web", backend="y", status="5xx"}', values: 0+6x15}
+    alert_rule_test:
+      - alertname: CirqueBackendErrors
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: warning, pool: web, backend: x}
+            exp_annotations: {summary: 10% of responses from x of pool web are 5xx}
+
+  - name: a new ejection with its reason, but not an old one
+    interval: 1m
+    input_series:
+      - {series: 'cirque_backend_ejections_total{pool="web", backend="x", reason="status"}', values: 0 0 1 1}
+      - {series: 'cirque_backend_ejections_total{pool="web", backend="x", reason="slow"}', values: 2x3}
+    alert_rule_test:
+      - alertname: CirqueBackendEjected
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: warning, pool: web, backend: x, reason: status}
+            exp_annotations: {summary: "x of pool web was ejected: status"}
+
+  - name: a backend far slower than its pool, but not a slow pool, or one that is still quick
+    interval: 1m
+    input_series:
+      - {series: 'cirque_backend_response_seconds_count{pool="web", backend="x"}', values: 0+600x15}
+      - {series: 'cirque_backend_response_seconds_sum{pool="web", backend="x"}', values: 0+150x15}
+      - {series: 'cirque_backend_response_seconds_count{pool="web", backend="y"}', values: 0+600x15}
+      - {series: 'cirque_backend_response_seconds_sum{pool="web", backend="y"}', values: 0+3x15}
+      - {series: 'cirque_backend_response_seconds_count{pool="web", backend="z"}', values: 0+600x15}
+      - {series: 'cirque_backend_response_seconds_sum{pool="web", backend="z"}', values: 0+30x15}
+      - {series: 'cirque_backend_response_seconds_count{pool="reports", backend="x"}', values: 0+600x15}
+      - {series: 'cirque_backend_response_seconds_sum{pool="reports", backend="x"}', values: 0+600x15}
+    alert_rule_test:
+      - alertname: CirqueBackendSlow
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: warning, pool: web, backend: x}
+            exp_annotations: {summary: x of pool web takes 250ms to answer}
 
   - name: 10% of 5xx, but not 1%, 4xx, or a pool that is hardly used
     interval: 1m

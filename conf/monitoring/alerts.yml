@@ -16,6 +16,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} keeps refusing work: {{ $labels.reason }}"
 
+      - alert: CirqueMemoryShort
+        expr: rate(cirque_memory_refused_total[5m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} keeps doing without for lack of memory: {{ $labels.what }}"
+
       - alert: CirqueReloadFailed
         expr: increase(cirque_reloads_total{result="failure"}[15m]) > 0
         labels: {severity: warning}
@@ -60,6 +67,35 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.backend }} of pool {{ $labels.pool }} fails {{ $value | humanizePercentage }} of attempts"
+
+      - alert: CirqueBackendErrors
+        expr: |
+          sum by (job, pool, backend) (rate(cirque_backend_responses_total{status="5xx"}[5m]))
+            / (sum by (job, pool, backend) (rate(cirque_backend_responses_total[5m])) > 0.1) > 0.05
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of responses from {{ $labels.backend }} of pool {{ $labels.pool }} are 5xx"
+
+      # An ejected backend gets too few requests to raise the alerts beside this one.
+      - alert: CirqueBackendEjected
+        expr: sum by (job, pool, backend, reason) (increase(cirque_backend_ejections_total[15m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.backend }} of pool {{ $labels.pool }} was ejected: {{ $labels.reason }}"
+
+      # Its mean is over 100 ms, and over five times that of the pool's fastest backend.
+      - alert: CirqueBackendSlow
+        expr: |
+          (sum by (job, pool, backend) (rate(cirque_backend_response_seconds_sum[5m]))
+            / (sum by (job, pool, backend) (rate(cirque_backend_response_seconds_count[5m])) > 0.1) > 0.1)
+          > on (job, pool) group_left() 5 * min by (job, pool) (
+            sum by (job, pool, backend) (rate(cirque_backend_response_seconds_sum[5m]))
+              / (sum by (job, pool, backend) (rate(cirque_backend_response_seconds_count[5m])) > 0.1))
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.backend }} of pool {{ $labels.pool }} takes {{ $value | humanizeDuration }} to answer"
 
       - alert: CirqueErrors
         expr: |

@@ -6,6 +6,7 @@ use std::time::UNIX_EPOCH;
 use super::Admin;
 use super::caches::Cache;
 use crate::config::Config;
+use crate::memory;
 use crate::store::Status;
 use crate::telemetry::{CacheReading, Exposition, TrafficReading};
 use crate::upstream::{Member, Pool, Standing};
@@ -13,6 +14,7 @@ use crate::upstream::{Member, Pool, Standing};
 pub fn page(admin: &Admin) -> prometheus::Result<String> {
     let (snapshot, mut page) = (admin.proxy.current.get(), Exposition::default());
     process(&mut page, admin);
+    budget(&mut page, &memory::read());
     certificates(&mut page, &snapshot.config);
     store(&mut page, &admin.pins.store.status());
     traffic(&mut page, "", &admin.proxy.metrics.unpooled.read());
@@ -46,6 +48,17 @@ fn process(page: &mut Exposition, admin: &Admin) {
     }
     for (result, count) in [("success", reloads.succeeded), ("failure", reloads.failed)] {
         page.counter(("cirque_reloads_total", "Reloads by result."), &[("result", result)], count);
+    }
+}
+
+#[rustfmt::skip]
+fn budget(page: &mut Exposition, memory: &memory::Reading) {
+    page.gauge(("cirque_memory_limit_bytes", "The budget for buffers and encoders."), &[], memory.limit_bytes as f64);
+    page.gauge(("cirque_memory_used_bytes", "Memory that counts toward limits.memory."), &[], memory.used_bytes as f64);
+    page.gauge(("cirque_memory_encoder_limit_bytes", "The part of the budget that encoders may take."), &[], memory.encoder_limit_bytes as f64);
+    page.gauge(("cirque_memory_encoder_bytes", "The part of the budget that encoders have."), &[], memory.encoder_bytes as f64);
+    for (&what, &count) in &memory.refused {
+        page.counter(("cirque_memory_refused_total", "What was refused or delayed for lack of memory."), &[("what", what)], count);
     }
 }
 
@@ -89,6 +102,14 @@ fn backend(page: &mut Exposition, labels: &[(&str, &str)], member: &Member) {
     page.gauge(("cirque_backend_in_flight", "Attempts under way."), labels, traffic.in_flight as f64);
     page.counter(("cirque_backend_requests_total", "Attempts begun."), labels, traffic.requests);
     page.counter(("cirque_backend_failures_total", "Attempts that failed by the backend's fault."), labels, traffic.failures);
+    for (class, count) in traffic.responses.by_class() {
+        page.counter(("cirque_backend_responses_total", "Responses by status class, retried or not."), &[labels, &[("status", class)]].concat(), count);
+    }
+    page.latency(("cirque_backend_response_seconds", "From an attempt's start to its response's head."), labels, &traffic.responses);
+    page.gauge(("cirque_backend_ejected", "1 while it is ejected."), labels, member.ejection().is_some().into());
+    for (reason, count) in member.ejections() {
+        page.counter(("cirque_backend_ejections_total", "Ejections by reason."), &[labels, &[("reason", reason)]].concat(), count);
+    }
     page.counter(("cirque_backend_probes_total", "Probes made."), labels, health.checks);
     page.counter(("cirque_backend_probe_failures_total", "Probes that failed."), labels, health.errors);
 }

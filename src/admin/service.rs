@@ -8,6 +8,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 
 use crate::config::Limits;
+use crate::descriptors;
 use crate::proxy::{Http1, Next};
 use crate::wire::{Framing, Reply, Request, Socket};
 
@@ -18,7 +19,9 @@ const LIMITS: Limits = Limits {
     client_timeout: Duration::from_secs(30),
     connections: NonZeroU32::MIN.saturating_add(1023),
     streams: 0,
+    memory: None,
 };
+const SILENCE_IN_RESERVE: Duration = Duration::from_secs(1);
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
 
 pub trait Service: Send + Sync + 'static {
@@ -31,7 +34,9 @@ pub trait Service: Send + Sync + 'static {
 }
 
 pub async fn serve(listener: TcpListener, service: Arc<impl Service>) {
-    let places = Arc::new(Semaphore::new(LIMITS.connections.get() as usize));
+    // A crowd here must leave descriptors for the traffic, and for reloads.
+    let places = (LIMITS.connections.get() as usize).min(descriptors::limit() / 4);
+    let places = Arc::new(Semaphore::new(places));
     while let Ok(place) = Arc::clone(&places).acquire_owned().await {
         let Ok((socket, _)) = listener.accept().await else {
             tokio::time::sleep(PAUSE_AFTER_ERROR).await;
@@ -46,15 +51,21 @@ pub async fn serve(listener: TcpListener, service: Arc<impl Service>) {
 }
 
 async fn converse(socket: TcpStream, service: &impl Service) {
+    // The reserve is small, so nobody may idle in it.
+    let may_idle = !descriptors::is_reserved(&socket);
     let mut connection = Http1::new(Socket::Tcp(socket));
-    let mut idle_limit = LIMITS.header_timeout;
+    let mut idle_limit = if may_idle {
+        LIMITS.header_timeout
+    } else {
+        SILENCE_IN_RESERVE
+    };
     while connection.wait_for_request(idle_limit, || None).await {
         let (reply, request) = match connection.read_head(&LIMITS).await {
             Ok(request) => (service.answer(&request).await, Some(request)),
             Err(failure) => (failure.reply(), None),
         };
         let whole = |request: &Request| request.keep_alive() && request.body == Framing::Length(0);
-        let keep_alive = request.as_ref().is_some_and(whole) && !service.is_leaving();
+        let keep_alive = may_idle && request.as_ref().is_some_and(whole) && !service.is_leaving();
         let bytes = reply.to_http1(request.as_ref(), keep_alive);
         connection.stream.queue().extend(bytes);
         if !connection.flush(LIMITS.client_timeout).await || !keep_alive {

@@ -4,16 +4,17 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use serde::Serialize;
+use tokio::time::Instant;
 
 use super::caches::Cache;
 use super::reason::reason;
 use super::{Admin, Reloads};
-use crate::config::AffinityMode;
+use crate::config::{AffinityMode, WhenAllDown};
 use crate::routing::Snapshot;
-use crate::store;
 use crate::telemetry::{CacheReading, TrafficReading, ratio};
 use crate::upstream::health::HealthReading;
-use crate::upstream::{BackendReading, Member, Order, Pool, Standing};
+use crate::upstream::{BackendReading, Ejection, Member, Order, Pool, RecentReading, Standing};
+use crate::{memory, store};
 
 #[derive(Serialize)]
 struct Stats<'a> {
@@ -27,6 +28,7 @@ struct Stats<'a> {
     failures: BTreeMap<&'static str, u64>,
     caches: BTreeMap<&'static str, CacheReading>,
     response_cache_bytes: u64,
+    memory: memory::Reading,
     store: store::Status,
     reloads: Reloads,
     pools: BTreeMap<&'a str, PoolStats<'a>>,
@@ -57,6 +59,7 @@ struct PoolStats<'a> {
     retries: u64,
     queued: usize,
     affinity: Option<&'static str>,
+    when_all_down: &'static str,
     backends: Vec<BackendStats<'a>>,
 }
 
@@ -71,7 +74,19 @@ struct BackendStats<'a> {
     backup: bool,
     #[serde(flatten)]
     traffic: BackendReading,
+    /// By class of status.
+    responses: BTreeMap<&'static str, u64>,
+    recent: RecentReading,
+    ejection: Option<EjectionStats>,
+    /// By reason.
+    ejections: BTreeMap<&'static str, u64>,
     health: HealthReading,
+}
+
+#[derive(Serialize)]
+struct EjectionStats {
+    reason: &'static str,
+    remaining_ms: u64,
 }
 
 pub fn page(admin: &Admin, snapshot: &Snapshot) -> Bytes {
@@ -100,6 +115,7 @@ pub fn page(admin: &Admin, snapshot: &Snapshot) -> Bytes {
         failures: metrics.by_failure().collect(),
         caches: caches.into(),
         response_cache_bytes: admin.proxy.cache.bytes(),
+        memory: memory::read(),
         store: admin.pins.store.status(),
         reloads: admin.reloads.lock().clone(),
     };
@@ -144,6 +160,10 @@ impl<'a> PoolStats<'a> {
                 AffinityMode::Assign(_) => "assign",
                 AffinityMode::Mcp => "mcp",
             }),
+            when_all_down: match pool.settings.when_all_down {
+                WhenAllDown::Refuse => "refuse",
+                WhenAllDown::Try => "try",
+            },
             backends: pool.members.iter().map(backend).collect(),
         }
     }
@@ -152,16 +172,30 @@ impl<'a> PoolStats<'a> {
 impl<'a> BackendStats<'a> {
     fn new(pool: &Pool, member: &'a Member) -> Self {
         let (state, health) = (member.standing(), member.read_health());
+        let (traffic, recent) = (member.read(), pool.read_recent(member));
         Self {
             name: member.name(),
             address: member.endpoint.to_string(),
             state,
-            reason: reason(state, &health, &member.settings, pool.settings.eject),
+            reason: reason(member, state, &health, &recent),
             order: member.order(),
             weight: member.settings.weight.get(),
             backup: member.settings.backup,
-            traffic: member.read(),
+            responses: traffic.responses.by_class().collect(),
+            ejection: member.ejection().map(EjectionStats::new),
+            ejections: member.ejections().collect(),
+            traffic,
+            recent,
             health,
+        }
+    }
+}
+
+impl EjectionStats {
+    fn new(ejection: Ejection) -> Self {
+        Self {
+            reason: ejection.fault.label(),
+            remaining_ms: (ejection.until - Instant::now()).as_millis() as u64,
         }
     }
 }

@@ -66,12 +66,10 @@ impl Kv {
         })?;
         if Role::own().is_none() {
             announce_reach(self.bind);
-            if self.daemonize {
-                return Ok(server::launch_daemon()?);
-            }
         }
         let log_level = if self.debug { "debug" } else { "info" }.into();
         let options = Options {
+            daemon: self.daemonize,
             pid_file: self.pid,
             ..Options::default()
         };

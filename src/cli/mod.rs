@@ -1,10 +1,12 @@
 //! The command line: one file for each subcommand.
 
+mod api;
 mod check;
 mod completions;
 mod demo;
 mod explain;
 mod kv;
+mod reload;
 mod run;
 mod schema;
 mod status;
@@ -16,7 +18,7 @@ use std::process::ExitCode;
 
 use clap::{Args, Parser, Subcommand};
 
-use crate::server::logging;
+use crate::server::{hold_signals, logging};
 
 type Outcome = Result<(), Box<dyn Error>>;
 
@@ -42,6 +44,8 @@ enum Command {
     Explain(explain::Explain),
     /// Show the pools, backends and caches of a running balancer
     Status(status::Status),
+    /// Have a running balancer read its file again, and wait for the result
+    Reload(reload::Reload),
     /// Print the JSON Schema of the configuration file, for an editor
     Schema,
     /// Print a script that completes these commands in a shell
@@ -49,13 +53,18 @@ enum Command {
 }
 
 pub fn main() -> ExitCode {
-    let outcome = match Cli::parse().command {
+    let command = Cli::parse().command;
+    if matches!(command, Command::Run(_) | Command::Demo(_) | Command::Kv(_)) {
+        hold_signals();
+    }
+    let outcome = match command {
         Command::Run(run) => run.execute(),
         Command::Check(check) => check.execute(),
         Command::Demo(demo) => demo.execute(),
         Command::Kv(kv) => kv.execute(),
         Command::Explain(explain) => explain.execute(),
         Command::Status(status) => status.execute(),
+        Command::Reload(reload) => reload.execute(),
         Command::Schema => schema::execute(),
         Command::Completions(completions) => completions.execute(),
     };

@@ -7,7 +7,7 @@ use clap::Args;
 
 use super::{Outcome, Serving};
 use crate::config::{Config, parse_address};
-use crate::server::{self, Options, Role};
+use crate::server::{self, Options, Source};
 
 #[derive(Args)]
 pub struct Run {
@@ -41,19 +41,16 @@ pub struct Run {
 
 impl Run {
     pub fn execute(self) -> Outcome {
-        let config = match &self.config {
-            Some(file) => Config::load(file)?,
-            None => Config::from_flags(&self.listen, &self.backend)?,
+        let source = match self.config {
+            Some(file) => Source::File(file),
+            None => Config::from_flags(&self.listen, &self.backend)?.into(),
         };
-        if self.daemon && Role::own().is_none() {
-            return Ok(server::launch_daemon()?);
-        }
         let options = Options {
-            file: self.config,
+            daemon: self.daemon,
             pid_file: self.pid_file,
             log_file: self.log_file,
         };
-        let running = server::run(config, options, |_| {});
+        let running = server::run(source, options, |_| {});
         self.serving.until_done(async { Ok(running.await?) })
     }
 }

@@ -129,7 +129,7 @@ fn leads_to(backend: &Address, listener: &SocketAddr) -> bool {
     };
     match backend {
         Address::Ip(address) => accepts(*address),
-        Address::Name { host, port } if host == "localhost" => {
+        Address::Name { host, port } if host.trim_end_matches('.') == "localhost" => {
             accepts((Ipv4Addr::LOCALHOST, *port).into())
                 || accepts((Ipv6Addr::LOCALHOST, *port).into())
         }

@@ -16,6 +16,7 @@ pub struct Config {
     /// `None` is `auto`.
     pub threads: Option<NonZeroUsize>,
     pub express: bool,
+    pub shutdown_delay: Duration,
     pub shutdown_timeout: Duration,
     pub pid_file: Option<PathBuf>,
     pub user: Option<String>,
@@ -109,6 +110,8 @@ pub struct Limits {
     pub client_timeout: Duration,
     pub connections: NonZeroU32,
     pub streams: u32,
+    /// `None` is drawn from the memory that the process may use.
+    pub memory: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -7,7 +7,9 @@ use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::ClientTls;
+use http::Method;
+
+use super::{ClientTls, Secret};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Pool {
@@ -19,8 +21,10 @@ pub struct Pool {
     pub tls: ClientTls,
     pub health: Health,
     pub eject: Eject,
+    pub when_all_down: WhenAllDown,
     pub slow_start: Duration,
     pub retries: u8,
+    pub retry_on: RetryOn,
     pub timeouts: Timeouts,
     pub connections: Connections,
     pub affinity: Option<Affinity>,
@@ -69,6 +73,12 @@ pub enum Balance {
     Hash(Option<KeySource>),
 }
 
+impl Balance {
+    pub fn is_load_aware(&self) -> bool {
+        matches!(self, Self::LeastRequests | Self::PeakEwma)
+    }
+}
+
 /// Where in a request a key is found.
 #[derive(Clone, Debug, PartialEq)]
 pub enum KeySource {
@@ -83,31 +93,105 @@ pub struct Health {
     pub timeout: Duration,
     pub rise: NonZeroU32,
     pub fall: NonZeroU32,
-    /// `None` is a TCP check.
-    pub http: Option<HttpCheck>,
+    pub check: Check,
+    /// In place of the backend's.
+    pub port: Option<u16>,
+    pub protocol: Protocol,
+    /// Whether a backend that has TLS is probed with it.
+    pub tls: bool,
     /// Replicas take turns to probe. Only with a Redis store.
     pub share: bool,
 }
 
+/// What a probe asks of a backend.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct HttpCheck {
-    pub path: String,
-    /// The backend's address when left out.
-    pub host: Option<String>,
-    pub status: Vec<RangeInclusive<u16>>,
-    pub body_contains: Option<String>,
+pub enum Check {
+    Connect,
+    Http {
+        request: CheckRequest,
+        status: Statuses,
+        body_contains: Option<String>,
+    },
+    Grpc {
+        request: CheckRequest,
+        /// Empty for the server as a whole.
+        service: String,
+    },
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct CheckRequest {
+    pub method: Method,
+    pub path: String,
+    /// The address that is probed, when left out.
+    pub host: Option<String>,
+    /// Never `Host`. A value may be a credential.
+    pub headers: Vec<(String, Secret)>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Statuses(pub Vec<RangeInclusive<u16>>);
+
+impl Statuses {
+    pub fn contains(&self, status: u16) -> bool {
+        self.0.iter().any(|range| range.contains(&status))
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
 pub struct Eject {
     /// `None` turns ejection off.
     pub after: Option<NonZeroU32>,
+    /// Of a first ejection.
     pub duration: Duration,
+    pub statuses: Statuses,
+    pub slow: bool,
+    pub max_percent: usize,
+}
+
+impl Eject {
+    /// How many of this many backends may be out at once.
+    pub fn most_of(&self, backends: usize) -> usize {
+        backends * self.max_percent / 100
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum WhenAllDown {
+    Refuse,
+    Try,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct RetryOn {
+    pub statuses: Statuses,
+    /// Whether `timeout` is listed. `None` if there is no list, which leaves it to `timeouts.try`.
+    pub timeout: Option<bool>,
+}
+
+impl Pool {
+    /// How long a request waits for one backend's head before it tries another. `timeouts` are
+    /// those of its route.
+    pub fn attempt_limit(&self, timeouts: &Timeouts) -> Option<Duration> {
+        let equal_part = || timeouts.response / (u32::from(self.retries) + 1);
+        let limit = match self.retry_on.timeout {
+            None => timeouts.attempt?,
+            Some(true) => timeouts.attempt.unwrap_or_else(equal_part),
+            Some(false) => return None,
+        };
+        (limit < timeouts.response).then_some(limit)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Timeouts {
     pub connect: Duration,
+    /// `try` in the file.
+    pub attempt: Option<Duration>,
     pub response: Duration,
     pub stream_idle: Duration,
 }
@@ -116,6 +200,7 @@ impl Timeouts {
     pub fn all(limit: Duration) -> Self {
         Self {
             connect: limit,
+            attempt: None,
             response: limit,
             stream_idle: limit,
         }

@@ -39,6 +39,8 @@ pub struct Route {
     pub rewrite_location: Option<Replacements>,
     pub rewrite_cookie_path: Option<Replacements>,
     pub intercept_errors: bool,
+    /// Any request may be sent twice, whatever its method.
+    pub retry_unsafe: bool,
     pub via: bool,
     /// The protocols that are tunnelled besides WebSocket.
     pub upgrades: Vec<String>,
@@ -158,6 +160,7 @@ pub type Replacements = Arc<[(String, Template)]>;
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct RouteTimeouts {
     pub connect: Option<Duration>,
+    pub attempt: Option<Duration>,
     pub response: Option<Duration>,
     pub stream_idle: Option<Duration>,
 }
@@ -166,6 +169,7 @@ impl RouteTimeouts {
     pub fn over(&self, pool: &Timeouts) -> Timeouts {
         Timeouts {
             connect: self.connect.unwrap_or(pool.connect),
+            attempt: self.attempt.or(pool.attempt),
             response: self.response.unwrap_or(pool.response),
             stream_idle: self.stream_idle.unwrap_or(pool.stream_idle),
         }

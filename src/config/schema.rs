@@ -23,6 +23,7 @@ const SIZE: &str = r"^[0-9]+(\.[0-9]+)? *([KkMmGgTtPpEe][Ii]?)?[Bb]?$";
 const ADDRESS: &str = r"^(([0-9]+(\.[0-9]+){3}|\[[0-9A-Fa-f:.%]+\]|localhost|\*)?:)?[0-9]+$";
 const OFF: &str = "^([Ff][Aa][Ll][Ss][Ee]|[Nn][Oo]|[Oo][Ff][Ff])$";
 const STATUS: &str = "^[1-5]([Xx][Xx]|[0-9][0-9]( *- *[1-5][0-9][0-9])?)$";
+const ERROR_STATUS: &str = "^[45]([Xx][Xx]|[0-9][0-9]( *- *[45][0-9][0-9])?)$";
 
 /// In draft 7, which more editors know than any later one.
 pub fn schema() -> Value {
@@ -52,6 +53,9 @@ pub enum Form {
     OneOf(&'static [&'static str]),
     OneOfOrTemplate(&'static [&'static str]),
     Statuses,
+    ErrorStatuses,
+    /// As `ErrorStatuses`, or `timeout`.
+    RetryCauses,
     /// A list.
     NotEmpty,
 }
@@ -93,6 +97,8 @@ impl Form {
             Self::Address => Some("127.0.0.1:8080"),
             Self::Path => Some("/api"),
             Self::PathOrOff => Some("/index.html"),
+            Self::ErrorStatuses => Some("5xx"),
+            Self::RetryCauses => Some("503"),
             Self::OneOf(choices) => choices.first().copied(),
             _ => None,
         }
@@ -110,6 +116,10 @@ impl Transform for Form {
         let one_of = |choices: &[&str], pattern: &str| {
             let choices: Vec<_> = choices.iter().copied().map(as_in_yaml).collect();
             json!([{"enum": choices}, {"type": "string", "pattern": pattern}])
+        };
+        let one_or_list = |forms: &[Value]| {
+            let list = json!({"type": "array", "minItems": 1, "items": {"anyOf": forms}});
+            forms.iter().cloned().chain([list]).collect()
         };
         let forms = match *self {
             Self::Anything | Self::Example(_) => return,
@@ -133,11 +143,13 @@ impl Transform for Form {
             Self::PathOrOff => json!([text("^/"), {"const": false}, text(OFF)]),
             Self::OneOf(choices) => one_of(choices, VARIABLE),
             Self::OneOfOrTemplate(choices) => one_of(choices, r"\$\{"),
-            Self::Statuses => {
-                let (code, class) = (range(100, 599), text(STATUS));
-                let each = json!({"anyOf": [code, class]});
-                json!([code, class, {"type": "array", "minItems": 1, "items": each}])
-            }
+            Self::Statuses => one_or_list(&[range(100, 599), text(STATUS)]),
+            Self::ErrorStatuses => one_or_list(&[range(400, 599), text(ERROR_STATUS)]),
+            Self::RetryCauses => one_or_list(&[
+                range(400, 599),
+                text(ERROR_STATUS),
+                json!({"enum": ["timeout"]}),
+            ]),
         };
         schema.remove("type");
         schema.remove("minLength");

@@ -13,10 +13,11 @@ use futures::future::BoxFuture;
 use rustix::io::{ReadWriteFlags, preadv2};
 use tokio::task::spawn_blocking;
 
+use crate::memory;
 use crate::wire::{Frame, Pipe};
 
 /// How much is read at once for a client that cannot be sent it from inside the kernel.
-const PIECE: u64 = 64 * 1024;
+const PIECE: usize = 64 * 1024;
 
 pub struct FileBody {
     file: Arc<File>,
@@ -65,7 +66,8 @@ async fn read(file: Arc<File>, range: Range<u64>, splice: bool) -> io::Result<Fr
             ..Frame::default()
         });
     }
-    let mut piece = vec![0; PIECE.min(range.end - range.start) as usize];
+    let most = memory::buffer_size(PIECE) as u64;
+    let mut piece = vec![0; most.min(range.end - range.start) as usize];
     let room = &mut [IoSliceMut::new(&mut piece)];
     // What the kernel has in memory needs no other thread.
     let (mut piece, length) = match preadv2(&*file, room, range.start, ReadWriteFlags::NOWAIT) {

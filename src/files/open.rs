@@ -12,6 +12,7 @@ use rustix::io::Errno;
 
 use super::Found;
 use super::file::File;
+use crate::descriptors::unreserved;
 use crate::stamp::Stamp;
 
 /// What the kernel can say of a path without a disk or a network.
@@ -99,5 +100,6 @@ fn open_under(root: &Path, relative: &Path) -> io::Result<Found> {
         name,
         OFlags::RDONLY | OFlags::NONBLOCK | OFlags::NOCTTY,
     )?;
+    let file = unreserved(file)?;
     Ok(File::read(file.into(), relative)?.map_or(Found::Nothing, |it| Found::File(Arc::new(it))))
 }

@@ -7,7 +7,7 @@ use http::StatusCode;
 
 use crate::affinity::Refusal;
 use crate::kv;
-use crate::upstream::{DialError, Unavailable};
+use crate::upstream::{DialError, Fault, Unavailable};
 use crate::wire::{Malformed, Reply, Request};
 
 /// Only a backend's failures are retried, or count toward ejecting it.
@@ -109,7 +109,7 @@ failures! {
     StoreDown: 503, Store, Keep, "store_down", "proxy_internal_error", "the session store cannot be reached";
     BackendsBusy: 503, Nobody, Keep, "backends_busy", "connection_limit_reached", "the backends are busy";
     TooManyConnections: 503, Nobody, Keep, "too_many_connections", "connection_limit_reached", "there are too many connections";
-    Exhausted: 503, Nobody, Keep, "exhausted", "proxy_internal_error", "the balancer is out of descriptors or memory";
+    Exhausted: 503, Nobody, Keep, "exhausted", "proxy_internal_error", "the balancer is out of descriptors, ports or memory";
     ConnectTimeout: 504, Backend, Keep, "connect_timeout", "connection_timeout", "connecting to the backend timed out";
     NotCached: 504, Nobody, Keep, "not_cached", "proxy_internal_response", "only-if-cached was asked, and nothing stored will do";
     ResponseTimeout: 504, Backend, Keep, "response_timeout", "http_response_timeout", "the backend did not answer in time";
@@ -133,9 +133,14 @@ impl Failure {
         }
     }
 
-    /// A stream with nothing to say is no sign of a sick backend.
-    pub fn counts_against_backend(self, streaming: bool) -> bool {
-        self.blame() == Blame::Backend && !(streaming && self == Self::ResponseTimeout)
+    /// What counts against the backend. A stream with nothing to say is no sign of a sick one.
+    pub fn fault(self, streaming: bool) -> Option<Fault> {
+        match self {
+            _ if self.blame() != Blame::Backend => None,
+            Self::ConnectFailed | Self::ConnectTimeout | Self::BackendTls => Some(Fault::Connect),
+            Self::ResponseTimeout => (!streaming).then_some(Fault::Timeout),
+            _ => Some(Fault::BrokenResponse),
+        }
     }
 
     pub fn reply(self) -> Reply {

@@ -6,6 +6,7 @@ use std::path::Path;
 use nix::errno::Errno;
 use nix::unistd::{AccessFlags, access};
 
+use super::process::PidFile;
 use crate::config::{Config, LogTarget};
 use crate::tls;
 
@@ -21,7 +22,7 @@ pub fn check(config: &Config) -> io::Result<()> {
     config
         .pid_file
         .iter()
-        .try_for_each(|path| writable("write the pid file", path))
+        .try_for_each(|path| writable("write the pid file", path).and(PidFile::check_kind(path)))
 }
 
 fn writable(purpose: &str, path: &Path) -> io::Result<()> {

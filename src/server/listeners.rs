@@ -2,6 +2,7 @@
 
 use std::io;
 use std::net::{SocketAddr, TcpListener};
+use std::sync::Arc;
 
 use socket2::{Domain, Socket, Type};
 
@@ -12,7 +13,7 @@ use crate::config::Config;
 const BACKLOG: i32 = 65_535;
 
 /// With the address that the configuration gives for it, whose port may be 0.
-pub type Bound = (SocketAddr, TcpListener);
+pub type Bound = (SocketAddr, Arc<TcpListener>);
 
 pub struct Sockets {
     /// In the order of [`Config::listeners`].
@@ -39,7 +40,7 @@ impl Sockets {
                 let advice = own.map_or_else(String::new, |(old, _)| format!("; the listener on {old} has the port, so remove that in one reload and add this in the next, or restart"));
                 io::Error::other(format!("cannot listen on {address}: {cause}{advice}"))
             };
-            Ok((address, listen(address, v6_only).map_err(cannot)?))
+            Ok((address, listen(address, v6_only).map_err(cannot)?.into()))
         };
         // With port 0 several sockets have one address, and then the admin API's is the last.
         let first = |all: &[Bound], wanted| all.iter().position(|(address, _)| *address == wanted);
@@ -58,10 +59,7 @@ impl Sockets {
 
     /// Those for a new configuration. These stay open, in case it is not put into service after all.
     pub fn rebind(&self, config: &Config) -> io::Result<Self> {
-        let copies = self
-            .all()
-            .map(|(address, socket)| Ok((*address, socket.try_clone()?)));
-        Self::bind(config, copies.collect::<io::Result<_>>()?)
+        Self::bind(config, self.all().cloned().collect())
     }
 
     /// Each listener's socket for a worker, with the address that it really has.

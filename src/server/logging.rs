@@ -3,21 +3,25 @@
 use std::fs::{File, OpenOptions};
 use std::io;
 use std::os::fd::AsFd;
-use std::path::Path;
+use std::path::PathBuf;
+use std::sync::OnceLock;
 
 use env_logger::{Builder, Target};
 use log::LevelFilter;
 use nix::unistd::{dup2_stderr, dup2_stdout};
 
-use crate::telemetry::{Spool, SpoolWriter};
+use super::reload::with_files;
+use crate::telemetry::{LogFile, Spool, SpoolWriter};
 
 /// Pingora's lines hold whole requests, credentials included, and repeat the access log. The peers'
 /// engine reports an absent node many times a second.
 const QUIET_LIBRARIES: &str = "pingora=off,h2=off,hickory=off,\
     hiqlite=off,openraft=off,axum=off,hyper=off,reqwest=off,rustls=off,tracing=off";
 
+static SPOOL: OnceLock<Spool> = OnceLock::new();
+
 /// `filter` is a level, or a list such as `info,cirque::upstream=debug`. Flush the spool before exit.
-pub fn start(filter: &str) -> io::Result<Spool> {
+pub fn start(filter: &str) -> io::Result<&'static Spool> {
     // The logger would take a misspelt level for a module's name, and log nothing at all.
     let mut levels = filter
         .split(',')
@@ -27,7 +31,7 @@ pub fn start(filter: &str) -> io::Result<Spool> {
         let cause = format!("{word:?} is not a log level; use error, warn, info or debug");
         return Err(io::Error::other(cause));
     }
-    let spool = Spool::start("log", Box::new(io::stderr()))?;
+    let spool = Spool::start("log", Box::new(LogFile::stderr()))?;
     let mut logger = Builder::new();
     logger.parse_filters(QUIET_LIBRARIES).parse_filters(filter);
     logger
@@ -36,20 +40,25 @@ pub fn start(filter: &str) -> io::Result<Spool> {
         .format_indent(None);
     logger.target(Target::Pipe(Box::new(SpoolWriter(spool.clone()))));
     logger.try_init().map_err(io::Error::other)?;
-    Ok(spool)
+    Ok(SPOOL.get_or_init(|| spool))
 }
 
-pub fn open(path: Option<&Path>) -> io::Result<Option<File>> {
-    let open = |path: &Path| {
-        let file = OpenOptions::new().create(true).append(true).open(path);
+pub async fn open(path: Option<PathBuf>) -> io::Result<Option<LogFile>> {
+    let open = |path: PathBuf| {
+        let file = LogFile::open(&path);
         file.map_err(|cause| io::Error::other(format!("cannot open {}: {cause}", path.display())))
     };
-    path.map(open).transpose()
+    let opened = with_files(move || path.map(open).transpose()).await;
+    opened.map_err(io::Error::other)
 }
 
-/// Makes the file standard error, so that a panic's message and a successor's lines go there too.
-pub fn redirect(file: Option<File>) -> io::Result<()> {
-    Ok(file.map_or(Ok(()), dup2_stderr)?)
+/// Also makes the file standard error, so that a panic's message and a successor's lines go there.
+pub fn redirect(file: Option<LogFile>) -> io::Result<()> {
+    if let (Some(file), Some(spool)) = (file, SPOOL.get()) {
+        file.descriptor().map_or(Ok(()), dup2_stderr)?;
+        spool.redirect(Box::new(file));
+    }
+    Ok(())
 }
 
 /// Lets go of a terminal or pipe, whose other end would wait for a daemon. Files are kept.

@@ -13,6 +13,7 @@ pub mod logging;
 mod process;
 mod reexec;
 mod reload;
+mod reload_socket;
 mod signals;
 mod start;
 mod watch;
@@ -20,19 +21,24 @@ mod workers;
 
 use std::io;
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use log::{info, warn};
-use tokio::task::JoinHandle;
+use tokio::task::{JoinHandle, spawn_blocking};
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
 
 pub use self::check::check;
 use self::control::Control;
 pub use self::embedded::BalancerService;
 use self::process::{Notice, notify};
-pub use self::reexec::{Role, launch_daemon};
-use self::signals::Signals;
+pub use self::reexec::Role;
+use self::reexec::launch_daemon;
+pub use self::reload_socket::{Processes, request_reload};
+pub use self::signals::hold_signals;
+use self::signals::{Signals, Stop, StopSignal};
 use self::start::{Started, start};
 use self::watch::Watcher;
 use crate::admin::Admin;
@@ -44,10 +50,41 @@ const IDLE_GRACE: Duration = Duration::from_millis(200);
 /// A predecessor ends by its own `shutdown_timeout`. This is for one that is stuck.
 const RELAY_LIMIT: Duration = Duration::from_secs(3600);
 
+/// Where the configuration comes from.
+pub enum Source {
+    /// A reload reads it again.
+    File(PathBuf),
+    Fixed(Box<Config>),
+}
+
+impl From<Config> for Source {
+    fn from(config: Config) -> Self {
+        Self::Fixed(config.into())
+    }
+}
+
+impl Source {
+    fn file(&self) -> Option<&Path> {
+        match self {
+            Self::File(file) => Some(file),
+            Self::Fixed(_) => None,
+        }
+    }
+
+    async fn load(self) -> io::Result<Config> {
+        match self {
+            Self::File(file) => {
+                spawn_blocking(move || Config::load(&file).map_err(io::Error::other)).await?
+            }
+            Self::Fixed(config) => Ok(*config),
+        }
+    }
+}
+
 #[derive(Default)]
 pub struct Options {
-    /// What a reload reads.
-    pub file: Option<PathBuf>,
+    /// Go into the background once serving.
+    pub daemon: bool,
     /// Overrides the configuration's.
     pub pid_file: Option<PathBuf>,
     /// Where standard error goes once the process serves.
@@ -62,19 +99,29 @@ pub struct Addresses {
 
 /// Serves until told to stop or upgrade. Call it on the control runtime.
 pub async fn run(
-    config: Config,
+    source: impl Into<Source>,
     options: Options,
     on_ready: impl FnOnce(&Addresses),
 ) -> io::Result<()> {
     let Signals { commands, mut stop } = Signals::register()?;
+    if options.daemon && Role::own().is_none() {
+        return tokio::select! {
+            launched = launch_daemon() => launched,
+            _ = stop.recv() => Err(io::Error::other("told to stop before the daemon served")),
+        };
+    }
+    let source = source.into();
+    let file = source.file().map(Path::to_owned);
+    let starting = async { start(source.load().await?, file.as_deref(), &options).await };
     let started = tokio::select! {
-        started = Box::pin(start(config, &options)) => started?,
-        () = stop.recv() => return Ok(()),
+        started = Box::pin(starting) => started?,
+        _ = stop.recv() => return Ok(()),
     };
     let Started {
         admin,
         admin_api,
         reloads,
+        reload_socket,
         sockets,
         mut workers,
         pid_file,
@@ -82,12 +129,15 @@ pub async fn run(
     } = started;
     on_ready(&sockets.addresses()?);
 
-    let proxy = admin.proxy;
+    let (proxy, stopping) = (admin.proxy, CancellationToken::new());
     let control = Control {
         admin: &admin,
+        file: file.as_deref(),
         options: &options,
+        stopping: &stopping,
         signals: commands,
         reloads,
+        reload_socket,
         sockets,
         workers: &mut workers,
         watcher: Watcher::new(proxy.current.get().config.inputs.clone()),
@@ -98,11 +148,7 @@ pub async fn run(
             drop(admin_api);
             (proxy.current.get().config.shutdown_timeout, mirroring, 2)
         }
-        () = stop.recv() => {
-            admin.ready.store(false, SeqCst);
-            notify(Notice::Stopping);
-            (IDLE_GRACE, None, 1)
-        }
+        () = until_drain(&admin, &mut stop, &stopping) => (IDLE_GRACE, None, 1),
     };
     let _ = proxy.drain.set(grace);
     let leaving = async {
@@ -122,6 +168,25 @@ pub async fn run(
     }
     close(&admin).await;
     Ok(())
+}
+
+/// Waits for a stop signal, and then for `shutdown_delay`, which another signal cuts short.
+async fn until_drain(admin: &Admin, stop: &mut Stop, stopping: &CancellationToken) {
+    let signal = stop.recv().await;
+    stopping.cancel();
+    admin.ready.store(false, SeqCst);
+    let Config {
+        shutdown_delay,
+        shutdown_timeout,
+        ..
+    } = admin.proxy.current.get().config;
+    notify(Notice::Stopping(
+        shutdown_delay.saturating_add(shutdown_timeout),
+    ));
+    if signal == StopSignal::Terminate && !shutdown_delay.is_zero() {
+        info!("told to stop, and serving for {shutdown_delay:?} more");
+        let _ = timeout(shutdown_delay, stop.recv()).await;
+    }
 }
 
 /// Sends and writes whatever is still queued.
@@ -148,7 +213,7 @@ async fn drain(proxy: &Proxy, stopped_accepting: impl Future) {
         stopped_accepting.await;
         until_idle(proxy).await;
     };
-    match tokio::time::timeout(limit, idle).await {
+    match timeout(limit, idle).await {
         Ok(()) => info!("stopped"),
         Err(_) => warn!("stopped, cutting {} connections", proxy.metrics.open.get()),
     }
@@ -158,6 +223,6 @@ async fn drain(proxy: &Proxy, stopped_accepting: impl Future) {
 async fn outlast_predecessor(mirroring: Option<JoinHandle<()>>) {
     if let Some(mirroring) = mirroring.filter(|task| !task.is_finished()) {
         info!("passing on pins until the process before this one has gone");
-        let _ = tokio::time::timeout(RELAY_LIMIT, mirroring).await;
+        let _ = timeout(RELAY_LIMIT, mirroring).await;
     }
 }

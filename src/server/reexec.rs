@@ -2,7 +2,7 @@
 
 use std::ffi::OsString;
 use std::fs::File;
-use std::io::{self, Read, Write};
+use std::io::{self, Write};
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
@@ -12,6 +12,8 @@ use std::time::{Duration, Instant};
 use std::{env, thread};
 
 use nix::unistd::{dup2_stdin, setsid};
+use tokio::io::AsyncReadExt;
+use tokio::time::timeout;
 
 const ROLE: &str = "CIRQUE_STARTED_AS";
 /// How long a process that has failed gets to say why.
@@ -70,11 +72,13 @@ pub fn parent() -> io::Result<Option<(Role, UnixStream)>> {
     Ok(Some((role, socket.into())))
 }
 
-/// Starts the daemon, and returns once that serves.
-pub fn launch_daemon() -> io::Result<()> {
-    let (child, mut socket) = Child::spawn(Role::Daemon)?;
-    socket.set_read_timeout(Some(DAEMON_START_LIMIT))?;
-    if socket.read_exact(&mut [0]).is_err() {
+/// Starts the daemon, and ends once that serves. If this is dropped sooner, the daemon is ended.
+pub async fn launch_daemon() -> io::Result<()> {
+    let (child, socket) = Child::spawn(Role::Daemon)?;
+    socket.set_nonblocking(true)?;
+    let mut socket = tokio::net::UnixStream::from_std(socket)?;
+    let told = timeout(DAEMON_START_LIMIT, socket.read_u8()).await;
+    if !matches!(told, Ok(Ok(_))) {
         return Err(child.failure());
     }
     child.release();

@@ -1,6 +1,6 @@
 //! Puts a configuration into service, whole or not at all.
 
-use std::io::{self, Write};
+use std::io;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -13,9 +13,9 @@ use tokio::time::timeout;
 use crate::admin::Admin;
 use crate::config::{self, Config, ResponseCache, SessionCache, TimedCache};
 use crate::routing::Snapshot;
-use crate::telemetry::AccessLog;
-use crate::tls;
+use crate::telemetry::{AccessLog, Output};
 use crate::upstream::Inheritance;
+use crate::{memory, tls};
 
 const FILE_LIMIT: Duration = Duration::from_secs(30);
 /// Beyond this many pools, their settings are logged only at debug.
@@ -28,7 +28,7 @@ pub struct Prepared {
     pub addresses: Vec<SocketAddr>,
     tls: tls::Contexts,
     /// `None` leaves the access log as it is.
-    log_output: Option<Box<dyn Write + Send>>,
+    log_output: Option<Box<dyn Output>>,
 }
 
 impl Prepared {
@@ -106,6 +106,7 @@ impl Reloader<'_> {
         } = prepared;
         let old = proxy.current.get();
         log_settings(&config, &old.config);
+        memory::configure(config.limits.memory);
         let pools = upstreams
             .prepare(&config, &tls, &old.pools, inherited)
             .await;

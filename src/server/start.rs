@@ -1,13 +1,14 @@
 //! From a configuration to a process that serves.
 
 use std::io;
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use log::{info, warn};
 use tokio::sync::mpsc;
-use tokio::task::JoinHandle;
+use tokio::task::{JoinHandle, spawn_blocking};
 use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
@@ -16,6 +17,7 @@ use super::listeners::Sockets;
 use super::process::{self, Notice, PidFile};
 use super::reexec::{self, Role};
 use super::reload::{Prepared, Reloader};
+use super::reload_socket::ReloadSocket;
 use super::workers::Workers;
 use super::{Options, housekeeping, logging};
 use crate::admin::{Admin, ReloadRequest, service};
@@ -37,6 +39,7 @@ pub struct Started {
     /// Accepts the admin API's connections.
     pub admin_api: Option<AbortOnDropHandle<()>>,
     pub reloads: mpsc::Receiver<ReloadRequest>,
+    pub reload_socket: ReloadSocket,
     pub sockets: Sockets,
     pub workers: Workers,
     pub pid_file: Option<PidFile>,
@@ -44,7 +47,8 @@ pub struct Started {
     pub mirroring: Option<JoinHandle<()>>,
 }
 
-pub async fn start(config: Config, options: &Options) -> io::Result<Started> {
+/// What may take long is done on other threads, so that this one hears a stop signal.
+pub async fn start(config: Config, file: Option<&Path>, options: &Options) -> io::Result<Started> {
     descriptors::raise_limit();
     let (mut launcher, mut predecessor, mut inherited) = (None, None, Inherited::default());
     match reexec::parent()? {
@@ -61,7 +65,8 @@ pub async fn start(config: Config, options: &Options) -> io::Result<Started> {
     if let Some(user) = &config.user {
         process::become_user(user, pid_file.as_ref())?;
     }
-    let log_file = logging::open(options.log_file.as_deref())?;
+    let reload_socket = ReloadSocket::bind(file);
+    let log_file = logging::open(options.log_file.clone()).await?;
     let threads = config
         .threads
         .map_or_else(std::thread::available_parallelism, Ok)?
@@ -69,7 +74,8 @@ pub async fn start(config: Config, options: &Options) -> io::Result<Started> {
     worker::set_count(threads);
 
     let (reload_requests, reloads) = mpsc::channel(QUEUED_RELOADS);
-    let mut prepared = Prepared::new(config, &tls::Contexts::default())?;
+    let prepare = || Prepared::new(config, &tls::Contexts::default());
+    let mut prepared = spawn_blocking(prepare).await??;
     let addresses = sockets.addresses()?;
     prepared.addresses = addresses.listeners;
     let admin = Arc::new(assemble(&prepared.config, reload_requests).await?);
@@ -89,11 +95,11 @@ pub async fn start(config: Config, options: &Options) -> io::Result<Started> {
     // Whatever can fail comes before the first client is accepted.
     let listeners = sockets.copies()?;
     let admin_api = early_api.map_or_else(|| serve_admin(&admin, &sockets), Ok)?;
+    pid_file.iter().try_for_each(PidFile::claim)?;
     if launcher.is_some() {
         logging::leave_terminal()?;
     }
     logging::redirect(log_file)?;
-    pid_file.iter().try_for_each(PidFile::claim)?;
 
     workers.accept_on(listeners).await;
     tokio::spawn(housekeeping::run(Arc::clone(&admin)));
@@ -112,6 +118,7 @@ pub async fn start(config: Config, options: &Options) -> io::Result<Started> {
         admin,
         admin_api,
         reloads,
+        reload_socket,
         sockets,
         workers,
         pid_file,

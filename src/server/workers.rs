@@ -1,7 +1,7 @@
 //! The threads that serve clients. A connection stays on one of them for life.
 
 use std::collections::HashMap;
-use std::future::pending;
+use std::fmt::Display;
 use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::sync::Arc;
@@ -16,9 +16,9 @@ use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep};
 
 use crate::proxy::{GeneralLane, Listener, Proxy};
-use crate::{config, worker};
+use crate::{allocation, config, descriptors, worker};
 
-/// Clients wait in the kernel's backlog while the process has no descriptor for them.
+/// Clients wait in the kernel's backlog while there is not even a descriptor to refuse them on.
 const PAUSE_WHEN_EXHAUSTED: Duration = Duration::from_millis(20);
 /// For each worker. They are started only to read files and to check passwords.
 const BLOCKING_THREADS: usize = 64;
@@ -45,7 +45,7 @@ impl Workers {
             let thread = std::thread::Builder::new().name(format!("worker-{index}"));
             thread.spawn(move || {
                 worker::register(index);
-                runtime.block_on(pending::<()>());
+                runtime.block_on(allocation::collect_forever());
             })?;
             Ok(handle)
         };
@@ -162,7 +162,10 @@ impl Acceptor {
             match accepted.and_then(|(client, peer)| Ok((client.into_std()?, peer))) {
                 Ok((client, peer)) => self.deal(client, peer),
                 Err(cause) if cause.kind() == ErrorKind::ConnectionAborted => {}
-                Err(cause) => self.pause(&cause).await,
+                Err(cause) => {
+                    self.warn(cause);
+                    sleep(PAUSE_WHEN_EXHAUSTED).await;
+                }
             }
         }
         // Those in the backlog believe that they are connected, and closing would reset them.
@@ -174,7 +177,7 @@ impl Acceptor {
         Ok(())
     }
 
-    async fn pause(&mut self, cause: &io::Error) {
+    fn warn(&mut self, cause: impl Display) {
         if self
             .warned
             .is_none_or(|at| at.elapsed() >= BETWEEN_WARNINGS)
@@ -182,17 +185,22 @@ impl Acceptor {
             warn!("cannot accept connections for now: {cause}");
             self.warned = Some(Instant::now());
         }
-        sleep(PAUSE_WHEN_EXHAUSTED).await;
     }
 
     fn deal(&mut self, client: TcpStream, peer: SocketAddr) {
+        if descriptors::is_reserved(&client) {
+            self.warn("the limit on open files is reached");
+        }
+        let Some(admission) = self.listener.admit(&client, peer) else {
+            return;
+        };
         let (listener, stop) = (Arc::clone(&self.listener), self.stop.clone());
         let counted = self.proxy.metrics.open.enter();
         self.latest = (self.latest + 1) % self.runtimes.len();
         self.runtimes[self.latest].spawn(async move {
             // Only now is it registered, with the runtime that is to serve it.
             if let Ok(socket) = tokio::net::TcpStream::from_std(client) {
-                listener.serve(socket, peer, stop).await;
+                listener.serve(socket, peer, admission, stop).await;
             }
             drop(counted);
         });

@@ -12,7 +12,7 @@ pub use access_log::AccessLog;
 pub use cache_meter::{CacheMeter, CacheReading};
 pub use counters::Counters;
 pub use exposition::Exposition;
-pub use spool::{Spool, SpoolWriter};
+pub use spool::{LogFile, Output, Spool, SpoolWriter};
 pub use stats_cache::StatsCache;
 pub use traffic::{Traffic, TrafficReading};
 

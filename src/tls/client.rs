@@ -27,14 +27,10 @@ pub struct Client {
 }
 
 impl Client {
-    pub(super) fn new(settings: &ClientTls, protocol: Protocol) -> Result<Self, ErrorStack> {
+    pub(super) fn new(settings: &ClientTls) -> Result<Self, ErrorStack> {
         let mut builder = SslConnector::builder(SslMethod::tls_client())?;
         builder.set_min_proto_version(Some(SslVersion::TLS1_2))?;
         builder.set_options(IGNORE_UNEXPECTED_EOF);
-        builder.set_alpn_protos(match protocol {
-            Protocol::Http1 => b"\x08http/1.1",
-            Protocol::Http2 => b"\x02h2",
-        })?;
         if let Some(ca) = &settings.ca {
             builder.set_cert_store(trusting(ca)?);
         }
@@ -73,12 +69,21 @@ impl Client {
     }
 
     /// `name` is a host name or an IP address, and the certificate must have it.
-    pub async fn connect(&self, name: &str, socket: Socket) -> io::Result<Socket> {
-        let ssl = self
+    pub async fn connect(
+        &self,
+        name: &str,
+        protocol: Protocol,
+        socket: Socket,
+    ) -> io::Result<Socket> {
+        let mut ssl = self
             .connector
             .configure()?
             .verify_hostname(self.verify)
             .into_ssl(name)?;
+        ssl.set_alpn_protos(match protocol {
+            Protocol::Http1 => b"\x08http/1.1",
+            Protocol::Http2 => b"\x02h2",
+        })?;
         let mut stream = SslStream::new(ssl, BufSocket::new(socket))?;
         match (
             Pin::new(&mut stream).connect().await,

@@ -19,7 +19,7 @@ use openssl::x509::verify::X509VerifyFlags;
 
 pub use self::client::Client;
 pub use self::server::Server;
-use crate::config::{self, ClientTls, Config, Identity, Protocol};
+use crate::config::{self, ClientTls, Config, Identity};
 
 /// `SSL_OP_IGNORE_UNEXPECTED_EOF`. Many peers close without an alert, and HTTP's own framing shows
 /// whether anything was cut off.
@@ -29,7 +29,7 @@ const IGNORE_UNEXPECTED_EOF: SslOptions = SslOptions::from_bits_retain(1 << 7);
 pub struct Contexts {
     /// In the order of [`Config::listeners`].
     listeners: Vec<Option<Arc<Server>>>,
-    clients: HashMap<(ClientTls, Protocol), Arc<Client>>,
+    clients: HashMap<ClientTls, Arc<Client>>,
 }
 
 impl Contexts {
@@ -58,10 +58,9 @@ impl Contexts {
             let unusable = |cause| unusable(format_args!("pool {}", pool.name), &cause);
             let client = match old.client(pool) {
                 Some(same) => Arc::clone(same),
-                None => Arc::new(Client::new(&pool.tls, pool.protocol).map_err(unusable)?),
+                None => Arc::new(Client::new(&pool.tls).map_err(unusable)?),
             };
-            new.clients
-                .insert((pool.tls.clone(), pool.protocol), client);
+            new.clients.insert(pool.tls.clone(), client);
         }
         Ok(new)
     }
@@ -71,7 +70,7 @@ impl Contexts {
     }
 
     pub fn client(&self, pool: &config::Pool) -> Option<&Arc<Client>> {
-        self.clients.get(&(pool.tls.clone(), pool.protocol))
+        self.clients.get(&pool.tls)
     }
 }
 

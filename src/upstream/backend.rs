@@ -1,42 +1,51 @@
 //! What is known about one backend of one pool. A reload keeps it.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU32};
+use std::sync::atomic::AtomicU32;
 use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
 use crossbeam_utils::atomic::AtomicCell;
+use parking_lot::Mutex;
 use serde::Serialize;
 
 use super::client::ConnectionPool;
-use super::latency::PeakEwma;
+use super::ejection;
+use super::ewma::{FailureRate, PeakEwma};
 use super::moment::Moment;
 use super::orders::Order;
 use super::queue::Queue;
-use crate::telemetry::{CacheMeter, Counters, ratio};
+use super::recent::{Recent, Totals};
+use crate::telemetry::{CacheMeter, Counters, Traffic, TrafficReading, ratio};
 use crate::worker::PerWorker;
 
 const ENDED: usize = 0;
 const STARTED: usize = 1;
 const FAILED: usize = 2;
-const ANSWERED: usize = 3;
-const MICROS: usize = 4;
+/// Failures, and the 5xx responses that the pool does not take for failures.
+const ERRORS: usize = 3;
 
 #[derive(Debug)]
 pub struct Backend {
     pub order: AtomicCell<Order>,
-    pub ejected: AtomicBool,
+    pub ejection: ejection::Record,
     /// When it last came into service, other than by passing a probe.
     pub restored: Moment,
     pub connections: ConnectionPool,
     /// Requests in flight over all workers; counted only where a pool's settings need it.
     pub load: CachePadded<AtomicU32>,
-    pub latency: PerWorker<PeakEwma>,
+    pub averages: PerWorker<Averages>,
+    pub(super) recent: Mutex<Recent>,
     /// Requests that must have this backend and no other.
     pub queue: Queue,
-    failures_in_a_row: AtomicU32,
-    counters: Counters<5>,
+    counters: Counters<4>,
+    responses: Traffic,
+}
+
+#[derive(Debug, Default)]
+pub struct Averages {
+    pub latency: PeakEwma,
+    pub failure_rate: FailureRate,
 }
 
 #[derive(Clone, Copy, Debug, Serialize)]
@@ -47,20 +56,24 @@ pub struct BackendReading {
     pub idle_connections: usize,
     /// Until the response head.
     pub mean_latency_ms: f64,
+    /// Its final heads, and how long each took.
+    #[serde(skip)]
+    pub responses: TrafficReading,
 }
 
 impl Backend {
     pub fn new(connection_meter: Arc<CacheMeter>) -> Self {
         Self {
             order: AtomicCell::default(),
-            ejected: AtomicBool::new(false),
+            ejection: ejection::Record::default(),
             restored: Moment::default(),
             connections: ConnectionPool::new(connection_meter),
             load: CachePadded::default(),
-            latency: PerWorker::default(),
+            averages: PerWorker::default(),
+            recent: Mutex::default(),
             queue: Queue::default(),
-            failures_in_a_row: AtomicU32::new(0),
             counters: Counters::default(),
+            responses: Traffic::default(),
         }
     }
 
@@ -72,24 +85,16 @@ impl Backend {
         self.counters.add(ENDED, 1);
     }
 
-    pub fn answered(&self, after: Duration) {
-        self.counters.add(ANSWERED, 1);
-        self.counters.add(MICROS, after.as_micros() as u64);
+    pub fn answered(&self, status: u16, after: Duration) {
+        self.responses.record(status, 0, after);
     }
 
-    pub fn forgive(&self) {
-        // Reading first keeps the line shared while all goes well.
-        if self.failures_in_a_row.load(Relaxed) != 0 {
-            self.failures_in_a_row.store(0, Relaxed);
-        }
+    pub fn erred(&self) {
+        self.counters.add(ERRORS, 1);
     }
 
-    /// Returns how many have now failed in a row.
-    pub fn failed(&self) -> u32 {
+    pub fn failed(&self) {
         self.counters.add(FAILED, 1);
-        self.failures_in_a_row
-            .fetch_add(1, SeqCst)
-            .saturating_add(1)
     }
 
     pub fn in_flight_on_this_worker(&self) -> u64 {
@@ -99,14 +104,31 @@ impl Backend {
             .saturating_sub(counters.local(ENDED))
     }
 
+    /// `known` are the totals as last read, which spare an idle backend most of the adding up.
+    pub(super) fn totals(&self, known: Totals) -> Totals {
+        let [ended, started, _, errors] = self.counters.totals();
+        if ended == known.attempts && ended == started {
+            return known;
+        }
+        let responses = self.responses.read();
+        Totals {
+            attempts: ended,
+            errors,
+            answers: responses.requests(),
+            micros: responses.micros(),
+        }
+    }
+
     pub fn read(&self) -> BackendReading {
-        let [ended, requests, failures, answered, micros] = self.counters.totals();
+        let ([ended, requests, failures, _], responses) =
+            (self.counters.totals(), self.responses.read());
         BackendReading {
             requests,
             failures,
             in_flight: requests.saturating_sub(ended),
             idle_connections: self.connections.count(),
-            mean_latency_ms: ratio(micros, answered) / 1e3,
+            mean_latency_ms: ratio(responses.micros(), responses.requests()) / 1e3,
+            responses,
         }
     }
 }

@@ -1,6 +1,6 @@
 //! Where a backend is and how to speak to it. Both lanes and the probes dial through this.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::{fmt, io};
@@ -8,9 +8,10 @@ use std::{fmt, io};
 use http::uri::Scheme;
 use nix::errno::Errno;
 use pingora::protocols::l4;
-use tokio::net::{TcpStream, UnixStream};
+use tokio::net::{TcpSocket, TcpStream};
 
 use crate::config::{self, Address, Protocol};
+use crate::descriptors::unreserved;
 use crate::{tls, wire};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -44,9 +45,11 @@ pub enum DialError {
 
 impl From<io::Error> for DialError {
     fn from(error: io::Error) -> Self {
-        use Errno::{EADDRINUSE, EMFILE, ENFILE, ENOBUFS, ENOMEM};
+        use Errno::{EADDRINUSE, EAGAIN, EMFILE, ENFILE, ENOBUFS, ENOMEM};
         match error.raw_os_error().map(Errno::from_raw) {
-            Some(EMFILE | ENFILE | ENOBUFS | ENOMEM | EADDRINUSE) => Self::Exhausted(error),
+            Some(EMFILE | ENFILE | ENOBUFS | ENOMEM | EADDRINUSE | EAGAIN) => {
+                Self::Exhausted(error)
+            }
             _ => Self::Failed(error),
         }
     }
@@ -58,7 +61,7 @@ impl Endpoint {
         backend: &config::Backend,
         pool: &config::Pool,
         tls: Option<&Arc<tls::Client>>,
-        resolve: impl FnOnce(&str) -> Vec<IpAddr>,
+        resolve: impl FnOnce(&str, u16) -> Vec<SocketAddr>,
     ) -> impl Iterator<Item = Self> {
         let written = backend.address.to_string();
         let (sockets, host, authority) = match &backend.address {
@@ -73,14 +76,10 @@ impl Endpoint {
                 "localhost".into(),
             ),
             Address::Name { host, port } => {
-                let sockets = resolve(host)
-                    .into_iter()
-                    .map(|ip| Socket::Ip((ip, *port).into()));
-                (
-                    sockets.collect(),
-                    host.trim_end_matches('.').into(),
-                    written,
-                )
+                let sockets = resolve(host, *port).into_iter().map(Socket::Ip);
+                // A trailing dot is for the resolver. Certificates and virtual hosts have none.
+                let host = host.trim_end_matches('.');
+                (sockets.collect(), host.into(), format!("{host}:{port}"))
             }
         };
         let name = pool.tls.server_name.clone().unwrap_or(host);
@@ -93,6 +92,25 @@ impl Endpoint {
             protocol: pool.protocol,
             tls: tls.clone(),
         })
+    }
+
+    /// Where and how its probes go.
+    pub(super) fn for_probes(&self, health: &config::Health) -> Self {
+        let mut probed = Self {
+            protocol: health.protocol,
+            tls: self.tls.clone().filter(|_| health.tls),
+            ..self.clone()
+        };
+        if let (Socket::Ip(address), Some(port)) = (&mut probed.socket, health.port) {
+            let own_port = format!(":{}", address.port());
+            let host = self
+                .authority
+                .strip_suffix(&own_port)
+                .unwrap_or(&self.authority);
+            probed.authority = format!("{host}:{port}");
+            address.set_port(port);
+        }
+        probed
     }
 
     pub fn scheme(&self) -> Scheme {
@@ -129,18 +147,43 @@ impl Endpoint {
     /// The caller limits the wait.
     pub(super) async fn connect(&self) -> Result<wire::Socket, DialError> {
         let socket = match &self.socket {
-            Socket::Unix(path) => wire::Socket::Unix(UnixStream::connect(path).await?),
+            Socket::Unix(path) => wire::Socket::Unix(unreserved(wire::connect_unix(path).await?)?),
             Socket::Ip(address) => {
-                let socket = TcpStream::connect(address).await?;
+                let socket = connect_tcp(*address).await?;
                 socket.set_nodelay(true)?;
                 wire::Socket::Tcp(socket)
             }
         };
         match &self.tls {
-            Some((client, name)) => client.connect(name, socket).await.map_err(DialError::Tls),
+            Some((client, name)) => client
+                .connect(name, self.protocol, socket)
+                .await
+                .map_err(DialError::Tls),
             None => Ok(socket),
         }
     }
+}
+
+async fn connect_tcp(address: SocketAddr) -> Result<TcpStream, DialError> {
+    let socket = match address {
+        SocketAddr::V4(_) => TcpSocket::new_v4()?,
+        SocketAddr::V6(_) => TcpSocket::new_v6()?,
+    };
+    let connected = unreserved(socket)?.connect(address).await;
+    connected.map_err(|error| match error.kind() {
+        io::ErrorKind::AddrNotAvailable if has_source_for(address) => DialError::Exhausted(error),
+        _ => error.into(),
+    })
+}
+
+/// A machine that has no address to reach a backend from, as one without IPv6, gets the same error
+/// as one that is out of ports. UDP has ports of its own, and connecting it sends nothing.
+fn has_source_for(address: SocketAddr) -> bool {
+    let any: IpAddr = match address {
+        SocketAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
+        SocketAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
+    };
+    (UdpSocket::bind((any, 0)).and_then(|socket| socket.connect(address))).is_ok()
 }
 
 impl fmt::Display for Endpoint {

@@ -1,7 +1,7 @@
 //! A backend as a pool sees it: its settings, its state and its health.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use serde::Serialize;
@@ -10,7 +10,7 @@ use tokio::time::Instant;
 use super::backend::{Backend, BackendReading};
 use super::health::{CheckedBackends, HealthReading, Target};
 use super::version::Version;
-use super::{Endpoint, Order};
+use super::{Ejection, Endpoint, Order};
 use crate::config;
 
 /// The part of its traffic that a backend gets when slow start begins.
@@ -48,10 +48,24 @@ pub(super) enum Tier {
     Backup,
     /// A backend that may fail is better than none.
     Ejected,
+    /// These two are used only with `when_all_down: try`.
+    Down,
+    /// Also those that are ejected.
+    DownBackup,
 }
 
 impl Tier {
-    pub const ALL: [Self; 3] = [Self::Primary, Self::Backup, Self::Ejected];
+    pub const ALL: [Self; 5] = [
+        Self::Primary,
+        Self::Backup,
+        Self::Ejected,
+        Self::Down,
+        Self::DownBackup,
+    ];
+
+    pub fn is_down(self) -> bool {
+        matches!(self, Self::Down | Self::DownBackup)
+    }
 }
 
 impl Member {
@@ -93,7 +107,7 @@ impl Member {
             _ if !ready => Standing::Down,
             Order::Drain => Standing::Draining,
             Order::Enable if self.settings.drain => Standing::Draining,
-            Order::Enable if self.state.ejected.load(SeqCst) => Standing::Ejected,
+            Order::Enable if self.state.ejection.is_ejected() => Standing::Ejected,
             Order::Enable => Standing::Up,
         }
     }
@@ -103,8 +117,23 @@ impl Member {
             Standing::Up if self.settings.backup => Some(Tier::Backup),
             Standing::Up => Some(Tier::Primary),
             Standing::Ejected => Some(Tier::Ejected),
-            Standing::Draining | Standing::Down | Standing::Disabled => None,
+            Standing::Draining | Standing::Disabled => None,
+            Standing::Down if self.settings.drain || self.order() == Order::Drain => None,
+            Standing::Down if self.settings.backup || self.state.ejection.is_ejected() => {
+                Some(Tier::DownBackup)
+            }
+            Standing::Down => Some(Tier::Down),
         }
+    }
+
+    /// The ejection that keeps it out now.
+    pub fn ejection(&self) -> Option<Ejection> {
+        self.state.ejection.current()
+    }
+
+    /// How often it has been ejected, by reason.
+    pub fn ejections(&self) -> impl Iterator<Item = (&'static str, u64)> + use<> {
+        self.state.ejection.counts()
     }
 
     /// The part of its usual traffic that it should get now.

@@ -2,13 +2,14 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-use log::{info, warn};
+use log::info;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::discovery::Discovered;
+use super::ejection::Window;
 use super::member::{Member, Standing};
 use super::orders::{Order, Orders};
 use super::queue::Queue;
@@ -27,6 +28,9 @@ pub(super) struct PoolState {
     pub retry_budget: RetryBudget,
     pub queue: Queue,
     pub orders: Mutex<Orders>,
+    pub window: Window,
+    /// An answer that takes longer is slow. Zero until the pool has answered anything.
+    pub slow_micros: AtomicU64,
     /// Held while deciding on an ejection, so that two cannot each leave the other as the last.
     pub ejecting: Mutex<()>,
 }
@@ -137,42 +141,5 @@ impl Pool {
             member.state.queue.notify_capacity();
             self.state.queue.notify_capacity();
         }
-    }
-
-    /// Takes note of a failure on live traffic.
-    pub(super) fn blame(&self, member: &Member) {
-        member.health.doubt();
-        let failures = member.state.failed();
-        if self
-            .settings
-            .eject
-            .after
-            .is_some_and(|n| failures >= n.get())
-        {
-            self.eject(member, failures);
-        }
-    }
-
-    fn eject(&self, member: &Member, failures: u32) {
-        let _deciding = self.state.ejecting.lock();
-        let is_up = |member: &&Member| member.standing() == Standing::Up;
-        if !is_up(&member) || self.members.iter().filter(is_up).nth(1).is_none() {
-            return;
-        }
-        let duration = self.settings.eject.duration;
-        let who = format!("backend {} of pool {}", member.name(), self.name());
-        warn!("{who} is ejected for {duration:?} after {failures} failures in a row");
-        member.state.ejected.store(true, SeqCst);
-        self.state.version.bump();
-
-        let (backend, version) = (Arc::clone(&member.state), Arc::clone(&self.state.version));
-        tokio::spawn(async move {
-            tokio::time::sleep(duration).await;
-            info!("{who} is no longer ejected");
-            backend.forgive();
-            backend.restored.mark(Instant::now());
-            backend.ejected.store(false, SeqCst);
-            version.bump();
-        });
     }
 }

@@ -129,7 +129,10 @@ impl Upstreams {
                 })
             }
         };
-        let backends = CheckedBackends::new(backends, &targets, Arc::clone(&state.version)).await;
+        let names =
+            (found.iter()).map(|it| format!("{} of pool {}", it.settings.name, settings.name));
+        let version = Arc::clone(&state.version);
+        let backends = CheckedBackends::new(backends, &targets, names.collect(), version).await;
         let members = found.iter().zip(targets).enumerate();
         let members = members.map(|(index, (found, health))| Member {
             settings: found.settings.clone(),
@@ -190,6 +193,7 @@ impl Upstreams {
         let now = Instant::now();
         for pool in pools {
             pool.routing.sweep(now);
+            pool.update_recent(now);
             for member in &pool.members {
                 member.note_readiness();
                 member

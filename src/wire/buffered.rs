@@ -9,6 +9,7 @@ use bytes::BufMut;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::Socket;
+use crate::memory;
 
 const READ_SIZE: usize = 32 * 1024;
 
@@ -78,8 +79,9 @@ impl BufSocket {
         self.release();
         ready!(self.socket.poll_readable(cx))?;
         if self.buffer.capacity() == 0 {
-            let spare = SPARE.take();
-            self.buffer = spare.unwrap_or_else(|| Vec::with_capacity(READ_SIZE));
+            let size = memory::buffer_size(READ_SIZE);
+            let spare = (size == READ_SIZE).then(|| SPARE.take()).flatten();
+            self.buffer = spare.unwrap_or_else(|| Vec::with_capacity(size));
         } else if self.buffer.capacity() - self.buffer.len() < READ_SIZE / 8 {
             self.buffer.drain(..std::mem::take(&mut self.used));
             self.buffer.reserve(READ_SIZE / 2);

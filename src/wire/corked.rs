@@ -83,6 +83,8 @@ pub struct Corked {
     pub error: Option<ErrorKind>,
     /// The rest of the incoming body is not wanted, so reads fail.
     pub is_read_closed: bool,
+    /// By the library, since the owner last cleared it.
+    pub bytes_read: usize,
     /// For an HTTP/2 client.
     pub escaper: Option<PathEscaper>,
     timer: Timer,
@@ -96,6 +98,7 @@ impl Corked {
             stream,
             error: None,
             is_read_closed: false,
+            bytes_read: 0,
             escaper: None,
             timer: Timer::default(),
             stall_limit,
@@ -136,7 +139,10 @@ impl ReadWrite for Corked {
             return Poll::Ready(Err(ErrorKind::ConnectionAborted.into()));
         }
         if let Some(escaper) = &mut self.escaper {
-            return escaper.poll_read(cx, &mut self.stream.socket, out);
+            let room = out.remaining();
+            let read = escaper.poll_read(cx, &mut self.stream.socket, out);
+            self.bytes_read = self.bytes_read.saturating_add(room - out.remaining());
+            return read;
         }
         if self.stream.incoming.is_done() {
             return self.stream.poll_closed(cx).map(Ok);

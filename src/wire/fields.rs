@@ -277,6 +277,13 @@ impl Fields {
         self.all_named(name).next()
     }
 
+    pub fn grpc_status(&self) -> Option<u32> {
+        str::from_utf8(self.named("grpc-status")?)
+            .ok()?
+            .parse()
+            .ok()
+    }
+
     pub fn all_named(&self, name: &str) -> impl Iterator<Item = &[u8]> {
         let named = self
             .iter()

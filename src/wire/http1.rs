@@ -9,6 +9,7 @@ use http::Method;
 use tokio::io::{AsyncWrite, ReadBuf};
 
 use super::{BufSocket, Decoder, Frame, Framing, Pipe, Response, Scratch, Socket, Stream};
+use crate::memory::{self, Reservation};
 
 /// How much of a body that is at hand goes out in one write.
 const BATCH: usize = 64 * 1024;
@@ -29,6 +30,8 @@ pub struct Http1Stream {
     pub allows_half_close: bool,
     unsent: Scratch,
     written: usize,
+    /// For `unsent`, once the peer has made it wait.
+    reservation: Reservation,
     /// Follows `unsent`.
     pipe: Option<Pipe>,
     /// The outgoing body has ended, and only a close can say so.
@@ -46,6 +49,7 @@ impl Http1Stream {
             allows_half_close: false,
             unsent: Scratch::default(),
             written: 0,
+            reservation: Reservation::default(),
             pipe: None,
             is_closing: false,
             is_bulk: false,
@@ -133,7 +137,8 @@ impl Http1Stream {
 
     /// Chunks that came together make one frame, however small each is.
     fn take_chunks(&mut self) -> io::Result<Frame<'static>> {
-        let (mut data, unread) = (Vec::new(), self.socket.unread());
+        let unread = self.socket.unread();
+        let mut data = Vec::with_capacity(unread.len());
         let used = self.incoming.decode(unread, |piece| data.extend(piece))?;
         self.socket.consume(used);
         Ok(Frame {
@@ -189,13 +194,18 @@ impl Stream for Http1Stream {
     fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         while self.queued() > 0 {
             let unsent = &self.unsent[self.written..];
-            self.written += match self.pipe.as_mut().zip(self.socket.socket.plain_tcp()) {
-                Some((pipe, tcp)) => ready!(pipe.poll_drain(cx, unsent, tcp))?,
-                None => ready!(Pin::new(&mut self.socket).poll_write(cx, unsent))?,
+            let written = match self.pipe.as_mut().zip(self.socket.socket.plain_tcp()) {
+                Some((pipe, tcp)) => pipe.poll_drain(cx, unsent, tcp),
+                None => Pin::new(&mut self.socket).poll_write(cx, unsent),
             };
+            if written.is_pending() {
+                self.reservation.resize(self.unsent.capacity());
+            }
+            self.written += ready!(written)?;
         }
         // Given up, so that a stream holds no buffer between its events.
         (self.unsent, self.written, self.pipe) = Default::default();
+        self.reservation.resize(0);
         if self.is_closing {
             ready!(Pin::new(&mut self.socket).poll_shutdown(cx))?;
             self.is_closing = false;
@@ -208,7 +218,7 @@ impl Stream for Http1Stream {
     }
 
     fn is_full(&self) -> bool {
-        self.unsent.len() >= BATCH || self.pipe.is_some()
+        self.unsent.len() >= memory::buffer_size(BATCH) || self.pipe.is_some()
     }
 
     fn can_splice(&self) -> bool {

@@ -8,11 +8,15 @@ use h2::{RecvStream, SendStream};
 use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderName, HeaderValue};
 use percent_encoding::{AsciiSet, percent_encode};
+use tokio::sync::oneshot;
 
 use super::{FieldSink, Fields, Frame, Stream};
+use crate::memory::{self, Pressure, Reservation};
 
 /// How much `h2` may hold for one stream before it is given no further frame.
 pub const SEND_BUFFER: usize = 32 * 1024;
+/// A shorter frame is not worth the allocation that counts it toward the memory budget.
+const MIN_COUNTED: usize = 2048;
 
 /// Each half is `None` until its head has passed.
 #[derive(Debug, Default)]
@@ -22,6 +26,38 @@ pub struct Http2Stream {
     has_ended: bool,
     /// What `h2` was given since it last had room for more.
     queued: usize,
+    /// Under memory pressure: closed once `h2` has let go of the latest data.
+    pub written: Option<oneshot::Receiver<()>>,
+}
+
+/// Data that `h2` has yet to write, which it keeps even when the stream's task has ended.
+struct Unsent {
+    data: Bytes,
+    _reservation: Reservation,
+    _written: Option<oneshot::Sender<()>>,
+}
+
+impl Unsent {
+    fn counted(data: Bytes, written: &mut Option<oneshot::Receiver<()>>) -> Bytes {
+        if data.len() < MIN_COUNTED {
+            return data;
+        }
+        let sender;
+        (sender, *written) = (memory::pressure() != Pressure::Low)
+            .then(oneshot::channel)
+            .unzip();
+        Bytes::from_owner(Self {
+            _reservation: Reservation::new(data.len()),
+            _written: sender,
+            data,
+        })
+    }
+}
+
+impl AsRef<[u8]> for Unsent {
+    fn as_ref(&self) -> &[u8] {
+        &self.data
+    }
 }
 
 impl Http2Stream {
@@ -66,7 +102,8 @@ impl Stream for Http2Stream {
         self.queued += frame.data.len();
         let ends_with_data = frame.last && frame.trailers.is_none();
         if ends_with_data || !frame.data.is_empty() {
-            let sent = outgoing.send_data(frame.data.into(), ends_with_data);
+            let data = Unsent::counted(frame.data.into(), &mut self.written);
+            let sent = outgoing.send_data(data, ends_with_data);
             sent.map_err(stream_error)?;
         }
         if let Some(trailers) = frame.trailers {

@@ -21,6 +21,7 @@ mod scratch;
 mod socket;
 mod stream;
 mod timer;
+mod unix;
 pub mod websocket;
 
 pub use body::{Decoder, Framing};
@@ -40,6 +41,7 @@ pub use scratch::Scratch;
 pub use socket::Socket;
 pub use stream::{Data, Frame, Stream};
 pub use timer::Timer;
+pub use unix::connect_unix;
 
 /// The most fields in one head. Pingora allows no more, and both lanes must agree.
 const MAX_FIELDS: usize = 256;

@@ -49,6 +49,8 @@ impl Pipe {
     pub fn take() -> Option<Self> {
         let open = || {
             let (outlet, inlet) = pipe_with(PipeFlags::CLOEXEC | PipeFlags::NONBLOCK).ok()?;
+            // The inlet has the higher number of the two.
+            let inlet = descriptors::unreserved(inlet).ok()?;
             // A smaller pipe only takes more calls.
             let _ = fcntl_setpipe_size(&inlet, CAPACITY);
             Some(Ends { outlet, inlet })

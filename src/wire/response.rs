@@ -109,6 +109,21 @@ impl Response {
         matches!(self.body, Framing::Length(_))
     }
 
+    /// The status, or for a gRPC call that fails in its head, the one that stands for its code.
+    pub fn effective_status(&self) -> u16 {
+        match self
+            .ends_stream
+            .then(|| self.fields.grpc_status())
+            .flatten()
+        {
+            Some(8) => 429,
+            Some(2 | 13 | 15) => 500,
+            Some(14) => 503,
+            Some(4) => 504,
+            _ => self.status.as_u16(),
+        }
+    }
+
     /// Whether another head is to follow this one.
     pub fn is_interim(&self) -> bool {
         self.status.is_informational() && !self.is_upgrade()

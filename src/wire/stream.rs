@@ -7,6 +7,7 @@ use std::task::{Context, Poll};
 use bytes::Bytes;
 
 use super::{Fields, Pipe};
+use crate::memory;
 
 /// Reads one body and writes the other. An error of the kind `InvalidData` is a broken rule, and
 /// any other is a peer that has gone.
@@ -24,7 +25,7 @@ pub trait Stream: Send {
 
     /// Whether a flush must come before the next frame.
     fn is_full(&self) -> bool {
-        self.queued() >= 16 * 1024
+        self.queued() >= memory::buffer_size(16 * 1024)
     }
 
     /// Whether the outgoing body may be given in pipes.

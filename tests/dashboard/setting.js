@@ -69,7 +69,7 @@ class Setting {
   /** Answers with its name. `/fail` gets 500, `/slow` takes 300 ms, and `/news…` may be cached. @param {string} name */
   async origin(name) {
     const server = createServer(async ({ url = "" }, response) => {
-      if (url === "/fail" || (url === "/healthz" && !origin.healthy)) response.statusCode = 500;
+      if (url === "/fail" || !origin.working || (url === "/healthz" && !origin.healthy)) response.statusCode = 500;
       if (url === "/slow") await sleep(300);
       if (url.startsWith("/news")) response.setHeader("Cache-Control", "max-age=3600").setHeader("Cache-Tag", "news");
       response.end(name);
@@ -78,7 +78,7 @@ class Setting {
     await once(server.listen(0, "127.0.0.1"), "listening");
     this.stops.push(() => server.close().closeAllConnections());
     const address = `127.0.0.1:${/** @type {AddressInfo} */ (server.address()).port}`;
-    const origin = { healthy: true, address, backend: { name, address } };
+    const origin = { healthy: true, working: true, address, backend: { name, address } };
     return origin;
   }
 

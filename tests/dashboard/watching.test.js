@@ -23,6 +23,37 @@ scenario("a backend that fails comes first, with the reason", async (setting) =>
   await shows(page.locator("#failures"), /no_backend 1/);
 });
 
+scenario("a backend that passes its probes and answers 5xx is in the headline", async (setting) => {
+  const [a, b] = [await setting.origin("a"), await setting.origin("b")];
+  const web = { backends: [a.backend, b.backend], health: PROBED_ONCE };
+  const cirque = await setting.cirque({ pools: { web } });
+  const page = await setting.open(cirque.admin);
+
+  b.working = false;
+  for (let count = 0; count < 20; count++) await cirque.get("/");
+  await shows(page.locator("#verdict"), /^1 backend failing$/);
+  const first = page.locator(".pool tbody tr").first();
+  await shows(first, /^b .* failing \d+% of its recent requests failed or got a 5xx/);
+  await shows(first.locator(".status-5xx"), /^(9|10|11)$/);
+  await shows(first.locator(".status-2xx"), /^0$/);
+
+  cirque.reload({ pools: { web: { ...web, eject: { statuses: "5xx", for: "1h" } } } });
+  await eventually(async () => {
+    await cirque.get("/");
+    return (await page.locator("#verdict").innerText()) === "1 backend ejected";
+  });
+  await shows(first, /it kept answering 500, so it is left out for 1h \(status\)/);
+});
+
+scenario("a pool that tries backends that are down says so", async (setting) => {
+  const a = await setting.origin("a");
+  a.healthy = false;
+  const web = { backends: [a.backend], health: PROBED_OFTEN, when_all_down: "try" };
+  const page = await setting.open((await setting.cirque({ pools: { web } })).admin);
+
+  await shows(page.locator("#verdict"), /^Backends that are down serve web · 1 backend down$/);
+});
+
 scenario("the charts and the caches follow the traffic", async (setting) => {
   const { backend } = await setting.origin("a");
   const cirque = await setting.cirque({
@@ -49,6 +80,7 @@ scenario("the charts and the caches follow the traffic", async (setting) => {
   for (let count = 0; count < 4; count++) await cirque.get("/news");
   await shows(page.locator("#caches"), /^auth .* file .* health .* kv .* response 75% 1 routing .* session .* stats/);
   await shows(page.locator("#routes"), /^Named routes 1 news 4 requests, 0 errors$/);
+  await shows(page.locator("#memory"), /^Memory budget [\d.,]+ \w+ of [\d.,]+ [MG]iB$/);
   await shows(page.locator("#mirrored"), /^Mirrored requests 4 answered 4$/);
 });
 

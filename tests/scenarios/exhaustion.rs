@@ -1,11 +1,20 @@
 //! More connections, and more failures, than there is room for.
 
+use std::net::SocketAddr;
+
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::sys::signal::Signal::SIGUSR1;
 
 use crate::harness::*;
+use crate::tls::site;
 
 const PATIENT: &str = "limits: {header_timeout: 10m}";
 const DESCRIPTORS: u32 = 64;
+
+fn raise_own_limit() {
+    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
+    setrlimit(Resource::RLIMIT_NOFILE, most, most).unwrap();
+}
 
 async fn unfinished_heads(cirque: &Cirque, count: usize) -> Vec<Wire> {
     let mut clients = Vec::new();
@@ -17,8 +26,7 @@ async fn unfinished_heads(cirque: &Cirque, count: usize) -> Vec<Wire> {
 
 #[apply(on_both_lanes)]
 async fn with_5000_clients_trickling_headers_others_are_still_served(lane: Lane) {
-    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
-    setrlimit(Resource::RLIMIT_NOFILE, most, most).unwrap();
+    raise_own_limit();
     let origin = Origin::start("a");
     let cirque = Cirque::start(Config::of(lane, [&origin]).top(PATIENT)).await;
     let mut slow = unfinished_heads(&cirque, 5000).await;
@@ -44,7 +52,6 @@ async fn running_out_of_descriptors_gets_503_and_is_not_held_against_the_backend
         .with("eject: {after: 1, for: 1h}");
     let cirque = Cirque::ready(Launch::run(config).descriptor_limit(DESCRIPTORS).spawn()).await;
     let mut crowd = unfinished_heads(&cirque, 2 * DESCRIPTORS as usize).await;
-    let mut waiting = cirque.send(GET).await;
     cirque.stderr.line("cannot accept connections").await;
 
     crowd[0].send("\r\n").await;
@@ -53,10 +60,95 @@ async fn running_out_of_descriptors_gets_503_and_is_not_held_against_the_backend
     assert!(refusal.text().contains("out of descriptors"));
 
     drop(crowd);
-    assert!([200, 503].contains(&waiting.reply().await.status));
-    cirque.until_metric("cirque_connections", &[], 1).await;
+    cirque.until_metric("cirque_connections", &[], 0).await;
     assert_eq!(cirque.client().origins(4).await.matches('a').count(), 2);
     assert_eq!(cirque.metric("cirque_backend_failures_total", &[]).await, 0);
+}
+
+async fn silent_crowd(address: SocketAddr, count: usize) -> Vec<Wire> {
+    raise_own_limit();
+    let mut crowd = Vec::new();
+    for _ in 0..count {
+        crowd.push(Wire::connect(address).await);
+    }
+    crowd
+}
+
+async fn assert_operable(cirque: &Cirque) {
+    assert_eq!(cirque.admin().get("/healthz").await.status, 200);
+    assert_eq!(cirque.admin().post("/reload").await.status, 200);
+    let reload = Command::new("reload").config(cirque.path("cirque.yaml"));
+    reload.run().await.text();
+    assert_eq!(cirque.metric("cirque_reloads_total", &["success"]).await, 2);
+    cirque.signal(SIGUSR1);
+    cirque.stderr.line("reopened the logs").await;
+    let _successor = cirque.upgrade().await;
+}
+
+#[tokio::test]
+async fn a_crowd_beyond_the_descriptors_is_refused_at_once_and_the_operator_is_still_served() {
+    let (origin, (_authority, site)) = (Origin::start("a"), site());
+    let plain = Config::of(Lane::Express, [&origin]).top("access_log: {to: log}");
+    let proxied = (plain.clone().top("trusted_proxies: [127.0.0.1]"))
+        .top("listeners: [{address: '127.0.0.1:0', proxy_protocol: true}]");
+    let tls = plain.clone().tls(&[&site], "");
+
+    for (config, connections, refusal) in [
+        (&plain, 100, "HTTP/1.1 503"),
+        (&plain, 50_000, "HTTP/1.1 503"),
+        (&proxied, 50_000, "HTTP/1.1 503"),
+        (&tls, 50_000, ""),
+    ] {
+        let limits = format!("limits: {{header_timeout: 10m, connections: {connections}}}");
+        let launch = Launch::run(config.clone().top(limits)).descriptor_limit(256);
+        let cirque = Cirque::ready(launch.spawn()).await;
+
+        let mut crowd = silent_crowd(cirque.address(), 400).await;
+
+        let said = crowd[399].rest().await;
+        assert_eq!(&said[..said.len().min(12)], refusal.as_bytes());
+        let refused = cirque.metric("cirque_failures_total", &["too_many_connections"]);
+        assert!(refused.await >= 400 - 256);
+        assert_operable(&cirque).await;
+    }
+}
+
+#[tokio::test]
+async fn refused_clients_and_a_crowd_at_the_admin_api_leave_descriptors_for_those_admitted() {
+    let origin = Origin::start("a");
+    let config = Config::of(Lane::Express, [&origin]);
+    let config = config.top("limits: {header_timeout: 10m, connections: 1}");
+    let cirque = Cirque::ready(Launch::run(config).descriptor_limit(256).spawn()).await;
+    let mut admitted = Wire::connect(cirque.address()).await;
+
+    let _at_admin = silent_crowd(cirque.admin().address, 300).await;
+    let mut refused = silent_crowd(cirque.address(), 300).await;
+    assert_eq!(refused[299].reply().await.status, 503);
+
+    admitted.send(GET).await;
+    assert_eq!(admitted.reply().await.origin(), "a");
+}
+
+#[tokio::test]
+async fn neither_backends_nor_files_take_the_operators_descriptors() {
+    let origin = Origin::start("a");
+    let config = Config::of(Lane::Express, [&origin])
+        .top("listeners: [{address: '127.0.0.1:0', h2c: true}]")
+        .route("{path: /events, pool: web}")
+        .route("{files: site}");
+
+    for target in ["/events", "/large"] {
+        let launch = Launch::run(&config).file("site/large", pattern(16 << 20));
+        let cirque = Cirque::ready(launch.descriptor_limit(DESCRIPTORS).spawn()).await;
+        let (client, mut streams) = (Client::h2c(cirque.address()).await, Vec::new());
+
+        for _ in 0..DESCRIPTORS {
+            streams.push(client.get(target).stream().await);
+        }
+
+        assert_eq!(streams.last().unwrap().head.status, 503);
+        assert_operable(&cirque).await;
+    }
 }
 
 #[tokio::test]

@@ -211,7 +211,12 @@ async fn exhausted(lane: Lane) {
     let reply = first.reply().await;
     drop(crowd);
 
-    assert_failure(&cirque, reply, 503, "proxy_internal_error", "exhausted").await;
+    let error = Some("cirque; error=proxy_internal_error");
+    assert_eq!((reply.status, reply.header("proxy-status")), (503, error));
+    cirque.stdout.line(" failure=exhausted").await;
+    cirque
+        .until_metric("cirque_failures_total", &["exhausted"], 1)
+        .await;
     eventually(async || cirque.get("/").await.status == 200).await;
     assert_eq!(cirque.metric("cirque_backend_failures_total", &[]).await, 0);
 }

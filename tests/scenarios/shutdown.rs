@@ -2,9 +2,12 @@
 
 use std::time::{Duration, Instant};
 
+use nix::sys::signal::Signal::{SIGQUIT, SIGUSR2};
+
 use crate::harness::*;
 
 const PATIENT: &str = "shutdown_timeout: 1h";
+const DELAYED: &str = "shutdown_delay: 1h";
 
 #[apply(on_both_lanes)]
 async fn idle_connections_do_not_delay_the_exit(lane: Lane) {
@@ -104,4 +107,63 @@ async fn a_signal_during_the_first_probes_is_obeyed() {
     process.signal(SIGTERM);
 
     assert!(process.exit().await.success());
+}
+
+#[apply(on_both_lanes)]
+async fn during_the_delay_it_is_not_ready_and_does_all_else_but_upgrade(lane: Lane) {
+    let [a, b] = Origin::several();
+    let cirque = Cirque::start(Config::of(lane, [&a])).await;
+    cirque.reload(Config::of(lane, [&a]).top(DELAYED)).await;
+    let old = cirque.client();
+    assert_eq!(old.origins(1).await, "a");
+
+    cirque.signal(SIGTERM);
+    eventually(async || cirque.admin().get("/readyz").await.status == 503).await;
+    assert_eq!(
+        old.origins(2).await + &cirque.client().origins(2).await,
+        "aaaa"
+    );
+
+    cirque.signal(SIGUSR2);
+    cirque.stderr.line("it has been told to stop").await;
+    cirque.reload(Config::of(lane, [&b]).top(PATIENT)).await;
+    assert_eq!(cirque.admin().get("/readyz").await.status, 503);
+    let held = cirque.get("/hold").begin();
+    b.until_requests(1).await;
+
+    // A second signal ends only the delay.
+    cirque.signal(SIGTERM);
+    cirque.stderr.line("draining").await;
+    b.release();
+    assert_eq!(held.await.origin(), "b");
+    assert!(cirque.exit().await.success());
+}
+
+#[tokio::test]
+async fn shutdown_timeout_begins_when_the_delay_ends() {
+    let origin = Origin::start("a");
+    let config = Config::of(Lane::Express, [&origin]).top("shutdown_delay: 300ms");
+    let cirque = Cirque::start(config.top("shutdown_timeout: 300ms")).await;
+    let _stream = cirque.get("/events").stream().await;
+
+    let began = Instant::now();
+    cirque.signal(SIGTERM);
+
+    assert!(cirque.exit().await.success());
+    assert!(began.elapsed() >= Duration::from_millis(600));
+}
+
+#[tokio::test]
+async fn there_is_no_delay_for_a_person_or_after_an_upgrade() {
+    let origin = Origin::start("a");
+    for signal in [SIGINT, SIGQUIT] {
+        let cirque = Cirque::start(Config::of(Lane::Express, [&origin]).top(DELAYED)).await;
+
+        let successor = cirque.replace().await;
+        successor.signal(signal);
+
+        successor.until_gone().await;
+        assert!(cirque.exit().await.success());
+        assert_eq!(cirque.stderr.matching("] stopped").len(), 2);
+    }
 }

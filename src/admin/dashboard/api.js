@@ -15,13 +15,15 @@
  * @property {number} requests
  * @property {number} failures
  * @property {number} in_flight
- * @property {number} mean_latency_ms
+ * @property {{reason: string} | null} ejection
+ * @property {Record<string, number>} responses By class of status.
+ * @property {{error_rate: number, mean_latency_ms: number, warning: "failing" | "slow" | null}} recent
  *
  * @typedef {object} Totals
  * @property {number} requests
  * @property {number} errors
  *
- * @typedef {Totals & {queued: number, affinity: string | null, backends: Backend[]}} Pool
+ * @typedef {Totals & {queued: number, affinity: string | null, when_all_down: string, backends: Backend[]}} Pool
  *
  * @typedef {object} Store
  * @property {string} kind
@@ -45,6 +47,7 @@
  * @property {Record<string, number>} failures
  * @property {Record<string, Cache>} caches
  * @property {number} response_cache_bytes
+ * @property {{limit_bytes: number, used_bytes: number, pressure: string, refused: Record<string, number>}} memory
  * @property {Store} store
  * @property {{succeeded: number, failed: number, error: string | null, at_uptime_ms: number | null}} reloads
  * @property {Record<string, Pool>} pools

@@ -6,16 +6,29 @@ import { count, latency, rounded, UNKNOWN } from "./format.js";
 
 /** @import { Backend, Order, State } from "./api.js" */
 /** @import { Tone } from "./dom.js" */
+/** @typedef {State | "failing" | "slow"} Condition */
 
-/** The worst first. @type {Record<State, Tone>} */
-export const TONES = { down: "bad", ejected: "bad", draining: "warn", disabled: "idle", up: "good" };
-export const STATES = /** @type {State[]} */ (Object.keys(TONES));
+/** The worst first. @type {Record<Condition, Tone>} */
+export const TONES = {
+  down: "bad",
+  ejected: "bad",
+  failing: "bad",
+  slow: "warn",
+  draining: "warn",
+  disabled: "idle",
+  up: "good",
+};
+export const CONDITIONS = /** @type {Condition[]} */ (Object.keys(TONES));
+
+/** Its state, unless it is up and doing badly. @param {Backend} backend @returns {Condition} */
+export const conditionOf = ({ state, recent }) => (state === "up" && recent.warning) || state;
 
 /** Each button gives its order, and then takes it back. */
 const BUTTONS = /** @type {const} */ ([
   ["drain", "Drain"],
   ["disable", "Disable"],
 ]);
+const CLASSES = ["2xx", "3xx", "4xx", "5xx"];
 const NOTICE_MS = 8000;
 
 let noticeTimer = 0;
@@ -52,17 +65,22 @@ export class BackendRow {
   /** @param {Backend} backend @param {number | null} rate @param {number} serving How many of its pool take requests. */
   update(backend, rate, serving) {
     const cell = (/** @type {string} */ selector) => part(selector, this.element);
-    const { address, weight, backup, state, mean_latency_ms } = backend;
+    const { address, weight, backup, responses, recent } = backend;
+    const condition = conditionOf(backend);
     const details = [address !== this.name && address, weight !== 1 && `weight ${weight}`, backup && "backup"];
     this.#order = backend.order;
     this.#isLast = serving === 1 && takesRequests(backend);
     write(cell(".address"), details.filter(Boolean).join(" · "));
-    write(cell(".state"), state, TONES[state]);
-    write(cell(".reason"), backend.reason ?? "");
+    write(cell(".state"), condition, TONES[condition]);
+    write(
+      cell(".reason"),
+      [backend.reason, condition === "ejected" && `(${backend.ejection?.reason})`].filter(Boolean).join(" "),
+    );
     write(cell(".rate"), rate === null ? UNKNOWN : rounded(rate));
     write(cell(".in-flight"), count(backend.in_flight));
     write(cell(".failed"), count(backend.failures));
-    write(cell(".latency"), mean_latency_ms ? latency(mean_latency_ms) : UNKNOWN);
+    for (const name of CLASSES) write(cell(`.status-${name}`), count(responses[name] ?? 0));
+    write(cell(".latency"), recent.mean_latency_ms ? latency(recent.mean_latency_ms) : UNKNOWN);
     for (const [order, usual] of BUTTONS) {
       const [button, given] = [cell(`.${order}`), backend.order === order];
       const label = given ? "Enable" : usual;

@@ -1,6 +1,6 @@
-// The verdict, the caches, the store, the last reload, the failures, and the routes that have names.
+// The verdict, the caches, the store, memory, the last reload, the failures, and the routes that have names.
 
-import { STATES, takesRequests } from "./backend.js";
+import { CONDITIONS, conditionOf, takesRequests } from "./backend.js";
 import { fill, make, part, write } from "./dom.js";
 import { bytes, count, counted, percent, span, UNKNOWN } from "./format.js";
 
@@ -18,17 +18,27 @@ const STORES = {
 const POOLS_NAMED = 3;
 const ROUTES_SHOWN = 12;
 
+/** @param {[string, unknown][]} pools */
+const named = (pools) =>
+  pools.length > POOLS_NAMED ? counted(pools.length, "pool") : pools.map(([name]) => name).join(", ");
+
 /** What matters most, in one line. @param {Stats} stats @returns {{text: string, tone: Tone}} */
-export function verdict({ pools, store, reloads }) {
+export function verdict({ pools, store, memory, reloads }) {
   const backends = Object.values(pools).flatMap((pool) => pool.backends);
-  const out = Object.entries(pools).flatMap(([name, pool]) => (pool.backends.some(takesRequests) ? [] : name));
-  const states = STATES.flatMap((state) => {
-    const number = backends.filter((backend) => backend.state === state).length;
-    return number > 0 && state !== "up" ? `${counted(number, "backend")} ${state}` : [];
+  const out = Object.entries(pools).filter(([, pool]) => !pool.backends.some(takesRequests));
+  const tried = out.filter(
+    ([, pool]) => pool.when_all_down === "try" && pool.backends.some((it) => it.state === "down"),
+  );
+  const refusing = out.filter((pool) => !tried.includes(pool));
+  const states = CONDITIONS.flatMap((condition) => {
+    const number = backends.filter((backend) => conditionOf(backend) === condition).length;
+    return number > 0 && condition !== "up" ? `${counted(number, "backend")} ${condition}` : [];
   });
   const problems = [
-    out.length > 0 && `No backend serves ${out.length > POOLS_NAMED ? counted(out.length, "pool") : out.join(", ")}`,
+    refusing.length > 0 && `No backend serves ${named(refusing)}`,
+    tried.length > 0 && `Backends that are down serve ${named(tried)}`,
     !store.up && "The store is down",
+    memory.pressure !== "low" && "Memory is short",
     reloads.error !== null && "The last reload failed",
     ...states,
   ].filter(Boolean);
@@ -87,6 +97,13 @@ function showStore({ store }) {
 }
 
 /** @param {Stats} stats */
+function showMemory({ memory: { limit_bytes, used_bytes, pressure, refused } }) {
+  const use = `${bytes(used_bytes)} of ${bytes(limit_bytes)}`;
+  const title = heading("Memory budget", use, pressure === "low" ? "good" : "warn");
+  fill(part("#memory"), [title, facts(Object.entries(refused).map(([what, number]) => [`Refused: ${what}`, number]))]);
+}
+
+/** @param {Stats} stats */
 function showReload({ reloads: { succeeded, failed, error, at_uptime_ms }, uptime_ms }) {
   if (at_uptime_ms === null) return fill(part("#reload"), [heading("Last reload", "none yet", "idle")]);
   const age = span(uptime_ms - at_uptime_ms);
@@ -131,5 +148,6 @@ function showMirrored({ mirrored }) {
 export function showPanels(stats) {
   const { version, uptime_ms, connections } = stats;
   write(part("#process"), `${version} · up ${span(uptime_ms)} · ${counted(connections, "connection")}`);
-  for (const show of [showCaches, showStore, showReload, showFailures, showRoutes, showMirrored]) show(stats);
+  for (const show of [showCaches, showStore, showMemory, showReload, showFailures, showRoutes, showMirrored])
+    show(stats);
 }

@@ -1,6 +1,6 @@
 // The pools and their backends: filtered, problems first, and a screenful at a time.
 
-import { BackendRow, STATES, takesRequests } from "./backend.js";
+import { BackendRow, CONDITIONS, conditionOf, takesRequests } from "./backend.js";
 import { copyOf, find, List, make, part, write } from "./dom.js";
 import { count, counted, rounded } from "./format.js";
 
@@ -62,7 +62,7 @@ class PoolView {
     const { backends, affinity, queued } = pool;
     const up = backends.filter(({ state }) => state === "up").length;
     const serving = backends.filter(takesRequests).length;
-    const tone = serving === 0 ? "bad" : up < backends.length ? "warn" : "good";
+    const tone = serving === 0 ? "bad" : backends.some((it) => conditionOf(it) !== "up") ? "warn" : "good";
     write(part(".standing", this.element), `${count(up)} of ${count(backends.length)} up`, tone);
 
     const rate = history.rate(pool.requests, this.name);
@@ -85,14 +85,16 @@ const pools = new List(part("#pools"), (name) => new PoolView(name));
 const morePools = new More(part("#more-pools"), "pool");
 
 /** Lower is worse. One that is up with a reason has begun to fail its probes. @param {Backend} backend */
-const rank = ({ state, reason }) => STATES.indexOf(state) + (reason === null ? 1 : 0);
-const SOUND = STATES.length;
+const rank = (backend) => CONDITIONS.indexOf(conditionOf(backend)) + (backend.reason === null ? 1 : 0);
+const SOUND = CONDITIONS.length;
 
 /** @param {string} name @param {Pool} pool @param {string[]} words */
 function select(name, pool, words) {
   const wanted = (/** @type {Backend} */ backend) => {
-    const text = `${name} ${backend.name} ${backend.address} ${backend.state} ${backend.reason ?? ""}`.toLowerCase();
-    return words.every((word) => text.includes(word)) && !(onlyProblems.checked && rank(backend) === SOUND);
+    const text = `${name} ${backend.name} ${backend.address} ${conditionOf(backend)} ${backend.reason ?? ""}`;
+    return (
+      words.every((word) => text.toLowerCase().includes(word)) && !(onlyProblems.checked && rank(backend) === SOUND)
+    );
   };
   const matches = pool.backends.filter(wanted).sort((a, b) => rank(a) - rank(b));
   const out = !pool.backends.some(takesRequests);

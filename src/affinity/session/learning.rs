@@ -23,6 +23,9 @@ impl Session {
         response: &Response,
         member: usize,
     ) -> Result<(), Refusal> {
+        if self.is_on_trial {
+            Box::pin(self.end_trial(member, !response.status.is_server_error())).await?;
+        }
         let issued = self.issued(request, response);
         if issued.is_none() && self.may_announce_endpoint(request) && response.is_event_stream() {
             self.scan = Some(Box::default());

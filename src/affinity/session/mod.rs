@@ -32,6 +32,8 @@ pub struct Session {
     pinned: Option<Pinned>,
     /// The client holds a cookie for `pinned` that needs no renewal.
     cookie_is_good: bool,
+    /// The request has gone to another backend, and the pin follows only if that serves it.
+    is_on_trial: bool,
     /// Time spent on the store so far, all of which counts toward its timeout.
     waited: Duration,
     scan: Option<Box<EndpointScan>>,
@@ -56,6 +58,7 @@ impl Session {
             key,
             pinned: None,
             cookie_is_good: false,
+            is_on_trial: false,
             waited: Duration::ZERO,
             scan: None,
             renewing: None,

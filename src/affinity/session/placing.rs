@@ -13,6 +13,9 @@ const MAX_CLAIMS: usize = 3;
 impl Session {
     /// Begins an attempt on the session's backend, or on a new one that the replicas agree on.
     pub async fn place(&mut self, dispatch: &mut Dispatch, hash_key: u64) -> Result<(), Refusal> {
+        if let Some(Pinned::Member(own)) = self.pinned {
+            self.is_on_trial |= !self.rule.strict && dispatch.begin_trial(own);
+        }
         let mut claims = 0;
         loop {
             match self.pinned {
@@ -23,6 +26,9 @@ impl Session {
                 _ => {}
             }
             let chosen = Pinned::Member(dispatch.choose(hash_key, Instant::now()).await?);
+            if self.is_on_trial {
+                return Ok(());
+            }
             self.cookie_is_good = false;
             // In `learn` only the backend can begin a session.
             let pins = self.pinned.is_some() || matches!(self.rule.mode, Mode::Assign(_));
@@ -39,11 +45,12 @@ impl Session {
     }
 
     fn can_serve(&self, index: usize, dispatch: &Dispatch) -> bool {
-        let fit = match self.rule.pool.members[index].standing() {
+        let (pool, member) = (&self.rule.pool, &self.rule.pool.members[index]);
+        let fit = match member.standing() {
             Standing::Up | Standing::Draining => true,
             // A session that cannot move has nothing to lose by trying.
-            Standing::Ejected => self.rule.strict,
-            Standing::Down | Standing::Disabled => false,
+            Standing::Ejected if self.rule.strict => true,
+            _ => pool.keeps_sessions_on(member),
         };
         fit && !dispatch.has_failed_on(index)
     }
@@ -57,6 +64,36 @@ impl Session {
         let winner = claim.await?;
         self.waited += began.elapsed();
         Ok(winner.map(|name| self.pinned_to(&name)))
+    }
+
+    /// For a request that its backend took and then dropped. The request may be to blame, and if
+    /// every backend drops it, the session is best where it was.
+    pub fn move_only_if_served(&mut self) {
+        self.is_on_trial = self.pinned.is_some();
+    }
+
+    /// Moves the session to the member that has answered in its backend's place, if it served.
+    pub(super) async fn end_trial(
+        &mut self,
+        member: usize,
+        has_served: bool,
+    ) -> Result<(), Refusal> {
+        (self.is_on_trial, self.cookie_is_good) = (false, !has_served);
+        if let Some(key) = self.key.clone().filter(|_| has_served) {
+            let chosen = Pinned::Member(member);
+            self.pinned = Some(self.claim(key, &chosen).await?.unwrap_or(chosen));
+        }
+        Ok(())
+    }
+
+    /// What the store knows it by. In `cookie` mode there is none.
+    pub fn key(&self) -> Option<&str> {
+        self.key.as_deref()
+    }
+
+    /// Whether the request brought a cookie or an id, even one whose pin cannot be found now.
+    pub fn has_begun(&self) -> bool {
+        self.pinned.is_some() || self.key.is_some()
     }
 
     /// Whether the request may go to one backend only.

@@ -56,6 +56,9 @@ impl Demo {
                     "shop": {
                         "backends": shop,
                         "health": {"path": "/healthz", "interval": "1s", "fall": 2},
+                        "retry_on": [502, 503, "timeout"],
+                        "timeouts": {"try": "2s"},
+                        "eject": {"statuses": "5xx", "slow": true, "for": "5s"},
                         "affinity": {"mode": "learn", "cookie": "session", "ttl": "5m"},
                     },
                 },

@@ -173,7 +173,13 @@ fn pool(pool: &Pool) -> Vec<String> {
     if !rest.is_empty() {
         line += &format!(" and {} more", rest.len());
     }
-    vec![line]
+    let all_down =
+        (pool.tries_when_all_down).then(|| "they are tried even if all fail their probes".into());
+    [line]
+        .into_iter()
+        .chain(pool.retries.clone())
+        .chain(all_down)
+        .collect()
 }
 
 fn affinity(affinity: &Affinity) -> Vec<String> {

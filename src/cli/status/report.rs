@@ -1,6 +1,9 @@
 //! `/stats`, for a person.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
+
+use bytesize::ByteSize;
 
 use super::stats::{Backend, Pool, Stats, Totals};
 use crate::cli::terminal::{inert, table};
@@ -10,11 +13,27 @@ pub fn text(stats: &Stats, problems: &[String]) -> String {
     let mut parts = vec![summary(stats)];
     parts.extend(stats.pools.iter().map(|(name, it)| pool(name, it)));
     parts.push(caches(stats));
-    if !problems.is_empty() {
-        let line = |problem: &String| format!("problem: {}\n", inert(problem));
-        parts.push(problems.iter().map(line).collect());
-    }
+    let problems = problems.iter().map(|it| format!("problem: {it}"));
+    let lines = String::from_iter(
+        warnings(stats)
+            .chain(problems)
+            .map(|it| format!("{}\n", inert(&it))),
+    );
+    parts.extend((!lines.is_empty()).then_some(lines));
     parts.join("\n")
+}
+
+/// The backends that pass their probes and fail requests, which nothing else would show.
+fn warnings(stats: &Stats) -> impl Iterator<Item = String> {
+    stats.pools.iter().flat_map(|(pool, it)| {
+        it.backends.iter().filter_map(move |backend| {
+            let trouble = backend.warning()?;
+            Some(format!(
+                "warning: backend {} of pool {pool} is {trouble}",
+                backend.name
+            ))
+        })
+    })
 }
 
 fn summary(stats: &Stats) -> String {
@@ -27,12 +46,14 @@ fn summary(stats: &Stats) -> String {
             format!("{}, connections {connections}", traffic(&stats.totals)),
         ],
     ];
-    let seen = stats.failures.iter().filter(|(_, count)| **count > 0);
-    let seen: Vec<_> = seen
-        .map(|(name, count)| format!("{name} {count}"))
-        .collect();
-    if !seen.is_empty() {
-        rows.push(vec!["failures".into(), seen.join(", ")]);
+    if let Some(seen) = counts(&stats.failures) {
+        rows.push(vec!["failures".into(), seen]);
+    }
+    if let Some(memory) = &stats.memory {
+        let (used, limit) = (ByteSize(memory.used_bytes), ByteSize(memory.limit_bytes));
+        let refused =
+            counts(&memory.refused).map_or_else(String::new, |it| format!(", refused: {it}"));
+        rows.push(vec!["memory".into(), format!("{used} of {limit}{refused}")]);
     }
     if let Some(store) = &stats.store {
         let (kind, pins, queued) = (&store.kind, store.pins, store.queued_writes);
@@ -52,6 +73,13 @@ fn summary(stats: &Stats) -> String {
     table(&rows, 0..0)
 }
 
+/// Those that are not zero, if there are any.
+fn counts(all: &BTreeMap<String, u64>) -> Option<String> {
+    let seen = all.iter().filter(|(_, count)| **count > 0);
+    let seen = Vec::from_iter(seen.map(|(name, count)| format!("{name} {count}")));
+    (!seen.is_empty()).then(|| seen.join(", "))
+}
+
 fn traffic(totals: &Totals) -> String {
     let Totals {
         requests,
@@ -64,12 +92,12 @@ fn traffic(totals: &Totals) -> String {
 fn pool(name: &str, pool: &Pool) -> String {
     let (name, up, all) = (inert(name), pool.up(), pool.backends.len());
     let (traffic, retries, queued) = (traffic(&pool.totals), pool.retries, pool.queued);
-    let heading = row("BACKEND|STATE|WEIGHT|ACTIVE|REQUESTS|FAILURES|MEAN MS|NOTE");
+    let heading = row("BACKEND|STATE|WEIGHT|ACTIVE|REQUESTS|FAILURES|MEAN MS|2XX|3XX|4XX|5XX|NOTE");
     let rows = [heading]
         .into_iter()
         .chain(pool.backends.iter().map(backend));
     format!("pool {name}: {up} of {all} up, {traffic}, retries {retries}, queued {queued}\n")
-        + &table(&rows.collect::<Vec<_>>(), 2..7)
+        + &table(&rows.collect::<Vec<_>>(), 2..11)
 }
 
 fn backend(backend: &Backend) -> Vec<String> {
@@ -78,6 +106,12 @@ fn backend(backend: &Backend) -> Vec<String> {
         backend.backup.then_some("backup"),
         backend.reason.as_deref(),
     ];
+    let responses = |class| {
+        backend
+            .responses
+            .get(class)
+            .map_or("-".into(), u64::to_string)
+    };
     vec![
         backend.name.clone(),
         backend.state.clone(),
@@ -86,6 +120,10 @@ fn backend(backend: &Backend) -> Vec<String> {
         backend.requests.to_string(),
         backend.failures.to_string(),
         format!("{:.1}", backend.mean_latency_ms),
+        responses("2xx"),
+        responses("3xx"),
+        responses("4xx"),
+        responses("5xx"),
         notes.into_iter().flatten().collect::<Vec<_>>().join(", "),
     ]
 }

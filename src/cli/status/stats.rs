@@ -20,6 +20,7 @@ pub struct Stats {
     #[serde(default)]
     pub caches: BTreeMap<String, Cache>,
     pub store: Option<Store>,
+    pub memory: Option<Memory>,
     #[serde(default)]
     pub reloads: Reloads,
 }
@@ -54,7 +55,33 @@ pub struct Backend {
     pub failures: u64,
     pub in_flight: u64,
     pub mean_latency_ms: f64,
+    pub responses: BTreeMap<String, u64>,
+    pub recent: Recent,
+    pub ejection: Option<Ejection>,
     pub reason: Option<String>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct Recent {
+    pub warning: Option<String>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct Ejection {
+    pub reason: String,
+}
+
+impl Backend {
+    /// What live requests have shown to be wrong with it, such as `failing`.
+    pub fn warning(&self) -> Option<String> {
+        let ejected = self
+            .ejection
+            .as_ref()
+            .map(|it| format!("ejected ({})", it.reason));
+        ejected.or(self.recent.warning.clone())
+    }
 }
 
 #[derive(Default, Deserialize)]
@@ -77,6 +104,14 @@ pub struct Store {
     pub queued_writes: u64,
     pub role: String,
     pub leader: Option<String>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct Memory {
+    pub limit_bytes: u64,
+    pub used_bytes: u64,
+    pub refused: BTreeMap<String, u64>,
 }
 
 #[derive(Default, Deserialize)]

@@ -47,7 +47,8 @@ impl Target {
         };
         let address = network_address(rest, tls.map(|tls| if tls { 443 } else { 80 }))?;
         Ok(Self {
-            default_name: safe(&address.to_string()),
+            // Pins and metrics know the backend by this name, with or without a trailing dot.
+            default_name: safe(&address.to_string().replace(".:", ":")),
             address,
             tls,
         })
@@ -74,17 +75,18 @@ pub fn network_address(text: &str, default_port: Option<u16>) -> Result<Address>
     {
         return Ok(Address::Ip(address));
     }
-    let (host, port) = authority(text)?;
+    let (mut host, port) = authority(text)?;
     let port = port
         .or(default_port)
         .ok_or_else(|| Problem::new("the address needs a port"))?;
     if let Ok(address) = format!("{host}:{port}").parse() {
         return Ok(Address::Ip(address));
     }
-    let ends_in_number = host
-        .rsplit('.')
-        .next()
-        .is_some_and(|label| label.bytes().all(|b| b.is_ascii_digit()));
-    ensure(!ends_in_number, "not a valid IP address")?;
+    let is_numeric = host.bytes().all(|b| b.is_ascii_digit() || b == b'.');
+    ensure(!is_numeric, "not a valid IP address")?;
+    // A trailing dot keeps the resolver from trying the search list.
+    if text.ends_with('.') || text.contains(".:") {
+        host.push('.');
+    }
     Ok(Address::Name { host, port })
 }

@@ -21,6 +21,7 @@ pub fn embedded(mut file: file::Config, scope: &Scope) -> Result<Config> {
     let (limits, stats) = (&file.limits, &file.caches.stats);
     let mut refused = vec![
         (&file.threads, OF_THE_SERVER),
+        (&file.shutdown_delay, OF_THE_SERVER),
         (&file.shutdown_timeout, OF_THE_SERVER),
         (&file.pid_file, OF_THE_SERVER),
         (&file.user, OF_THE_SERVER),

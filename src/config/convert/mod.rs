@@ -6,6 +6,7 @@ mod affinity;
 mod backend_address;
 mod backends;
 mod embedded;
+mod failures;
 mod health;
 mod include;
 mod listeners;
@@ -35,6 +36,7 @@ use super::{
     Admin, AuthCache, Caches, Config, FileCache, KvCache, Limits, Listener, ResponseCache,
     SessionCache, Store, TimedCache, file,
 };
+use crate::memory::MIN_BUDGET;
 
 const TOP: Spot = Spot {
     file: 0,
@@ -61,6 +63,7 @@ fn serving(
         threads,
         express,
         via,
+        shutdown_delay,
         shutdown_timeout,
         pid_file,
         user,
@@ -94,6 +97,7 @@ fn serving(
         watch: scope.or(&watch, "false", boolean)?,
         threads: scope.or(&threads, "auto", thread_count)?,
         express: scope.or(&express, "true", boolean)?,
+        shutdown_delay: scope.or(&shutdown_delay, "0s", duration_or_zero)?,
         shutdown_timeout: scope.or(&shutdown_timeout, "30s", duration_or_zero)?,
         pid_file: scope.optional(&pid_file, |path| scope.path(path))?,
         user: scope.optional(&user, existing_user)?,
@@ -158,6 +162,7 @@ fn limits(limits: file::Limits, scope: &Scope) -> Result<Limits> {
         client_timeout,
         connections,
         streams,
+        memory,
     } = limits;
     let head_size = |text: &str| {
         let bytes = scope.size(text)?;
@@ -167,6 +172,11 @@ fn limits(limits: file::Limits, scope: &Scope) -> Result<Limits> {
         )?;
         Ok(bytes as usize)
     };
+    let budget = |text: &str| {
+        let bytes = scope.size(text)?;
+        ensure(bytes >= MIN_BUDGET, "expected a size of at least 8MiB")?;
+        Ok(bytes)
+    };
     Ok(Limits {
         header_size: scope.or(&header_size, "64KiB", head_size)?,
         header_timeout: scope.or(&header_timeout, "10s", duration)?,
@@ -174,6 +184,7 @@ fn limits(limits: file::Limits, scope: &Scope) -> Result<Limits> {
         client_timeout: scope.or(&client_timeout, "60s", duration)?,
         connections: scope.or(&connections, "50000", count)?,
         streams: scope.or(&streams, "256", number(1..=4096))?,
+        memory: scope.optional(&memory, budget)?,
     })
 }
 

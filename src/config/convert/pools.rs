@@ -1,15 +1,16 @@
 //! Pools, and how each treats its backends.
 
-use super::{TOP, Unique, affinity, backends, health, tls};
+use super::{TOP, Unique, affinity, backends, failures, health, tls};
 use crate::config::error::{Problem, Result, Spot, ensure};
 use crate::config::file::{self, Entries, Scalar, Section};
 use crate::config::scope::Scope;
 use crate::config::value::{
-    self, boolean, capacity, count, count_or_zero, duration, duration_or_zero, number, one_of,
-    token,
+    self, boolean, capacity, count, duration, duration_or_zero, number, one_of, token,
 };
 use crate::config::yaml::At;
-use crate::config::{Balance, Connections, Eject, KeySource, Pool, Protocol, Store, Timeouts};
+use crate::config::{
+    Balance, Connections, KeySource, Pool, Protocol, Store, Timeouts, WhenAllDown,
+};
 
 const METHODS: &[(&str, Balance)] = &[
     ("round_robin", Balance::RoundRobin),
@@ -19,7 +20,11 @@ const METHODS: &[(&str, Balance)] = &[
     ("hash", Balance::Hash(None)),
 ];
 
-const PROTOCOLS: &[(&str, Protocol)] = &[("http1", Protocol::Http1), ("http2", Protocol::Http2)];
+pub const PROTOCOLS: &[(&str, Protocol)] =
+    &[("http1", Protocol::Http1), ("http2", Protocol::Http2)];
+
+const WHEN_ALL_DOWN: &[(&str, WhenAllDown)] =
+    &[("refuse", WhenAllDown::Refuse), ("try", WhenAllDown::Try)];
 
 pub fn pools(
     pools: Section<Entries<file::Pool>>,
@@ -53,34 +58,43 @@ fn pool(name: String, spot: Spot, pool: file::Pool, store: &Store, scope: &Scope
         tls,
         health,
         eject,
+        when_all_down,
         slow_start,
         retries,
+        retry_on,
         timeouts,
         connections,
         affinity,
     } = pool;
     let tls = tls.0.map(|tls| tls::client(tls, scope)).transpose()?;
-    Ok(Pool {
-        backends: backends::backends(
-            backends.at_least_one("backends", spot)?,
-            tls.as_ref(),
-            scope,
-        )?,
+    let backends = backends::backends(
+        backends.at_least_one("backends", spot)?,
+        tls.as_ref(),
+        scope,
+    )?;
+    let protocol = scope.or(&protocol, "http1", one_of(PROTOCOLS))?;
+    let (listed_at, try_at) = (retry_on.spot(), timeouts.r#try.spot());
+    let pool = Pool {
         balance: self::balance(&balance, hash, scope)?,
-        protocol: scope.or(&protocol, "http1", one_of(PROTOCOLS))?,
+        protocol,
         tls: tls.unwrap_or_default(),
-        health: health::health(health, store, scope)?,
-        eject: self::eject(eject, scope)?,
+        health: health::health(health, &backends, protocol, store, scope)?,
+        eject: failures::eject(eject, &backends, scope)?,
+        when_all_down: scope.or(&when_all_down, "refuse", one_of(WHEN_ALL_DOWN))?,
         slow_start: scope.or(&slow_start, "0s", duration_or_zero)?,
         retries: scope.or(&retries, "2", number(0..=10))?,
+        retry_on: failures::retry_on(retry_on, scope)?,
         timeouts: self::timeouts(timeouts, scope)?,
         connections: self::connections(connections, scope)?,
         affinity: affinity
             .0
             .map(|keys| affinity::affinity(keys, &name, scope))
             .transpose()?,
+        backends,
         name,
-    })
+    };
+    failures::warn_of_idle_retries(&pool, listed_at, try_at, scope);
+    Ok(pool)
 }
 
 fn balance(method: &Scalar, hash: Section<file::KeySource>, scope: &Scope) -> Result<Balance> {
@@ -116,21 +130,16 @@ pub fn key_source(source: file::KeySource, scope: &Scope) -> Result<Option<KeySo
     })
 }
 
-fn eject(file::Eject { after, r#for }: file::Eject, scope: &Scope) -> Result<Eject> {
-    Ok(Eject {
-        after: scope.or(&after, "5", count_or_zero)?,
-        duration: scope.or(&r#for, "10s", duration)?,
-    })
-}
-
 fn timeouts(timeouts: file::Timeouts, scope: &Scope) -> Result<Timeouts> {
     let file::Timeouts {
         connect,
+        r#try,
         response,
         stream_idle,
     } = timeouts;
     Ok(Timeouts {
         connect: scope.or(&connect, "2s", duration)?,
+        attempt: scope.optional(&r#try, duration)?,
         response: scope.or(&response, "60s", duration)?,
         stream_idle: scope.or(&stream_idle, "1h", duration)?,
     })

@@ -44,6 +44,9 @@ pub struct Config {
     /// Add a `Via` header to the requests that backends get.
     #[schemars(transform = Boolean.or("false"))]
     pub via: Scalar,
+    /// After SIGTERM, `/readyz` fails and new clients are still served for this long.
+    #[schemars(transform = Duration.or("0s"))]
+    pub shutdown_delay: Scalar,
     /// How long a drain waits for requests in flight; `0s` does not wait.
     #[schemars(transform = Duration.or("30s"))]
     pub shutdown_timeout: Scalar,
@@ -167,6 +170,10 @@ pub struct Limits {
     /// Streams open at once on one HTTP/2 connection.
     #[schemars(transform = Number(1, 4096).or("256"))]
     pub streams: Scalar,
+    /// One budget for buffers and encoders: at least 8MiB, and by default a quarter of the memory
+    /// of the cgroup or the machine.
+    #[schemars(transform = Size)]
+    pub memory: Scalar,
 }
 
 #[derive(Default, Deserialize, JsonSchema)]

@@ -3,9 +3,10 @@
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::{ClientTls, List, Scalar, Section, Shape, Texts};
+use super::{ClientTls, Lines, List, Scalar, Section, Shape, Texts};
 use crate::config::schema::Form::{
-    Boolean, Count, Duration, Example, NotEmpty, Number, OneOf, Path, Statuses,
+    Boolean, Count, Duration, ErrorStatuses, Example, NotEmpty, Number, OneOf, Path, RetryCauses,
+    Statuses,
 };
 use crate::config::value::MAX_COUNT;
 use crate::config::yaml::Text;
@@ -29,14 +30,20 @@ pub struct Pool {
     pub tls: Section<ClientTls>,
     /// How backends are probed.
     pub health: Health,
-    /// Takes out a backend that fails live requests, but never the last.
+    /// Takes out a backend that fails live requests while the others do not.
     pub eject: Eject,
+    /// When no backend passes its probes: answer 503, or send requests to them all the same.
+    #[schemars(transform = OneOf(&["refuse", "try"]).or("refuse"))]
+    pub when_all_down: Scalar,
     /// The time over which a recovered backend rises to its full weight; `0s` is off.
     #[schemars(transform = Duration.or("0s"))]
     pub slow_start: Scalar,
     /// Further attempts, where they are safe.
     #[schemars(transform = Number(0, 10).or("2"))]
     pub retries: Scalar,
+    /// What sends a request on to another backend: a status, a class (`5xx`), a range, or `timeout`.
+    #[schemars(with = "Text", transform = RetryCauses)]
+    pub retry_on: Texts,
     /// How long a backend may take.
     pub timeouts: Timeouts,
     /// Limits on the connections to each backend.
@@ -80,7 +87,11 @@ pub struct KeySource {
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 #[schemars(extend("dependencies" = {
-    "host": ["path"], "status": ["path"], "body_contains": ["path"],
+    "method": ["path"], "status": ["path"], "body_contains": ["path"],
+    "grpc": {"not": {"required": ["path"]}},
+    "host": {"anyOf": [{"required": ["path"]}, {"required": ["grpc"]}]},
+    "headers": {"anyOf": [{"required": ["path"]}, {"required": ["grpc"]}]},
+    "protocol": {"anyOf": [{"required": ["path"]}, {"required": ["grpc"]}]},
 }))]
 pub struct Health {
     /// The time between probes.
@@ -95,9 +106,26 @@ pub struct Health {
     /// Failures in a row that take it out.
     #[schemars(transform = Count.or("3"))]
     pub fall: Scalar,
-    /// Probe with a GET of this path. Without it, a probe is a TCP connect.
+    /// The port to probe, in place of the backend's.
+    #[schemars(transform = Number(1, 65_535), extend("examples" = [8008]))]
+    pub port: Scalar,
+    /// Turned off, a backend that has TLS is probed without it.
+    #[schemars(transform = Boolean.or("true"))]
+    pub tls: Scalar,
+    /// What probes speak, in place of the pool's `protocol`.
+    #[schemars(transform = OneOf(&["http1", "http2"]))]
+    pub protocol: Scalar,
+    /// Probe with a request for this path. Without it or `grpc`, a probe is a TCP connect.
     #[schemars(transform = Path)]
     pub path: Scalar,
+    /// Probe by gRPC's health protocol; `{}` asks about the server as a whole.
+    pub grpc: Section<GrpcCheck>,
+    /// The probe's method.
+    #[schemars(transform = Example("HEAD").or("GET"))]
+    pub method: Scalar,
+    /// Headers to send with each probe.
+    #[schemars(transform = Example("{X-Probe: cirque}"))]
+    pub headers: Lines,
     /// The probe's `Host` header, in place of the backend's address.
     pub host: Scalar,
     /// What passes: a code (`204`), a class (`2xx`), a range (`200-299`), or a list of them.
@@ -112,13 +140,30 @@ pub struct Health {
 
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
+pub struct GrpcCheck {
+    /// The service to ask about.
+    #[schemars(transform = Example("shop.Orders"), extend("minLength" = 0))]
+    pub service: Scalar,
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
 pub struct Eject {
     /// Failures in a row that eject a backend; `0` turns ejection off.
     #[schemars(transform = Number(0, MAX_COUNT).or("5"))]
     pub after: Scalar,
-    /// How long it stays out.
+    /// How long it stays out. This doubles each time that it is ejected again soon after.
     #[schemars(transform = Duration.or("10s"))]
     pub r#for: Scalar,
+    /// Responses that count as failures: a status, a class (`5xx`), a range, or a list of them.
+    #[schemars(with = "Text", transform = ErrorStatuses)]
+    pub statuses: Texts,
+    /// Count an answer as a failure if it takes far longer than is usual in the pool.
+    #[schemars(transform = Boolean.or("false"))]
+    pub slow: Scalar,
+    /// The most of the pool that is ejected at once. The last backend never is.
+    #[schemars(transform = Number(0, 100).or("100"))]
+    pub max_percent: Scalar,
 }
 
 #[derive(Default, Deserialize, JsonSchema)]
@@ -127,7 +172,10 @@ pub struct Timeouts {
     /// Connecting to a backend.
     #[schemars(transform = Duration.or("2s"))]
     pub connect: Scalar,
-    /// The wait for the response head, and each gap in a body of known length.
+    /// How long a request that may be sent twice waits for one backend's head, before it tries another.
+    #[schemars(transform = Duration)]
+    pub r#try: Scalar,
+    /// The wait for the response head, over all attempts, and each gap in a body of known length.
     #[schemars(transform = Duration.or("60s"))]
     pub response: Scalar,
     /// Each gap in an event stream, an upgraded connection or a body of unknown length.

@@ -85,6 +85,9 @@ pub struct Route {
     pub body_size: Scalar,
     /// In place of the pool's.
     pub timeouts: RouteTimeouts,
+    /// Retry a POST or a PATCH as a GET is retried, though a backend may have processed it.
+    #[schemars(transform = Boolean.or("false"))]
+    pub retry_unsafe: Scalar,
 
     /// Take the route's path off the front of the request's.
     #[schemars(transform = Boolean.or("false"))]
@@ -199,7 +202,10 @@ pub struct RouteTimeouts {
     /// Connecting to a backend.
     #[schemars(transform = Duration)]
     pub connect: Scalar,
-    /// The wait for the response head, and each gap in a body of known length.
+    /// How long a request that may be sent twice waits for one backend's head, before it tries another.
+    #[schemars(transform = Duration)]
+    pub r#try: Scalar,
+    /// The wait for the response head, over all attempts, and each gap in a body of known length.
     #[schemars(transform = Duration)]
     pub response: Scalar,
     /// Each gap in an event stream, an upgraded connection or a body of unknown length.

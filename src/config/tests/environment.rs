@@ -4,14 +4,10 @@ fn expanded(written: &str) -> String {
     let mut config = valid(&pool(&format!(
         "health:\n      path: /\n      body_contains: {written}"
     )));
-    config
-        .pools
-        .remove(0)
-        .health
-        .http
-        .unwrap()
-        .body_contains
-        .unwrap()
+    match config.pools.remove(0).health.check {
+        Check::Http { body_contains, .. } => body_contains.unwrap(),
+        other => panic!("{other:?}"),
+    }
 }
 
 #[test]

@@ -2,6 +2,7 @@ mod certificates;
 mod diagnostics;
 mod edge;
 mod environment;
+mod failures;
 mod files;
 mod habits;
 mod keys;

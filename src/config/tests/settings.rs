@@ -3,7 +3,7 @@ use std::num::NonZeroU32;
 use super::*;
 
 #[test]
-fn the_sample_spells_out_the_defaults() {
+fn the_sample_spells_out_the_defaults_and_asks_for_retries_and_ejection() {
     let listen = ["127.0.0.1:8080".parse().unwrap()];
     let backends = [8001, 8002, 8003].map(|port| format!("127.0.0.1:{port}"));
     let mut defaults = Config::from_flags(&listen, &backends).unwrap();
@@ -13,7 +13,12 @@ fn the_sample_spells_out_the_defaults() {
         address: "127.0.0.1:9090".parse().unwrap(),
         token: None,
     });
-    assert_eq!(valid(SAMPLE), defaults);
+    let sample = valid(SAMPLE);
+    let (asked, pool) = (sample.pools[0].clone(), &mut defaults.pools[0]);
+    assert!(asked.retry_on.statuses.contains(503) && asked.eject.statuses.contains(503));
+    (pool.retry_on, pool.timeouts.attempt) = (asked.retry_on, asked.timeouts.attempt);
+    (pool.eject, pool.slow_start) = (asked.eject, asked.slow_start);
+    assert_eq!(sample, defaults);
 }
 
 #[test]
@@ -40,6 +45,7 @@ caches: {health: {ttl: 7s}, routing: {enabled: false}, stats: {ttl: 1y}}"));
         config.limits,
         Limits {
             streams: 256,
+            memory: None,
             header_size: 2048,
             header_timeout: secs(1),
             body_size: 1_500_000,
@@ -83,7 +89,7 @@ fn each_pool_key_reaches_its_field() {
         timeout,
         rise,
         fall,
-        http,
+        check,
         ..
     } = pool.health;
     assert_eq!(
@@ -91,26 +97,25 @@ fn each_pool_key_reaches_its_field() {
         (secs(1), secs(3), 4, 5)
     );
     assert_eq!(
-        http.unwrap(),
-        HttpCheck {
-            path: "/up?a=1".into(),
-            host: Some("app:81".into()),
-            status: vec![200..=399],
+        check,
+        Check::Http {
+            request: CheckRequest {
+                method: http::Method::GET,
+                path: "/up?a=1".into(),
+                host: Some("app:81".into()),
+                headers: Vec::new(),
+            },
+            status: Statuses(vec![200..=399]),
             body_contains: Some("ok".into())
         }
     );
-    assert_eq!(
-        pool.eject,
-        Eject {
-            after: None,
-            duration: secs(6)
-        }
-    );
+    assert_eq!((pool.eject.after, pool.eject.duration), (None, secs(6)));
     assert_eq!((pool.slow_start, pool.retries), (secs(7), 0));
     assert_eq!(
         pool.timeouts,
         Timeouts {
             connect: secs(8),
+            attempt: None,
             response: secs(9),
             stream_idle: secs(10)
         }
@@ -157,7 +162,8 @@ fn a_status_is_a_code_a_class_a_range_or_a_list() {
         ("[200, 3XX, 401-403]", vec![200..=200, 300..=399, 401..=403]),
     ] {
         let mut config = valid(&pool(&format!("health: {{path: /, status: {written}}}")));
-        assert_eq!(config.pools.remove(0).health.http.unwrap().status, ranges);
+        let check = config.pools.remove(0).health.check;
+        assert!(matches!(check, Check::Http { status, .. } if status.0 == ranges));
     }
     for written in ["99", "600", "6xx", "xx", "300-200", "[200, ok]"] {
         refused(

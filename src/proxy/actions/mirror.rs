@@ -6,6 +6,7 @@ use std::sync::Arc;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use crate::descriptors;
+use crate::memory::{self, Pressure, Refusal, Reservation};
 use crate::proxy::exchange::{Exchange, Purpose};
 use crate::telemetry::Counters;
 use crate::upstream::client::RequestHead;
@@ -56,6 +57,7 @@ pub struct MirroredRequest {
     /// Its share of what all copies may take.
     _place: SemaphorePermit<'static>,
     bytes: Option<SemaphorePermit<'static>>,
+    reservation: Reservation,
 }
 
 impl Drop for MirroredRequest {
@@ -84,6 +86,7 @@ impl Exchange {
             body: Vec::new(),
             _place: place,
             bytes: None,
+            reservation: Reservation::default(),
         }));
         self.mirror_body(b"", self.request.body == Framing::EMPTY);
     }
@@ -95,6 +98,9 @@ impl Exchange {
         else {
             return;
         };
+        if !piece.is_empty() && memory::pressure() != Pressure::Low {
+            return memory::count(Refusal::Mirror);
+        }
         let is_short = (copy.body.len() + piece.len()) as u64 <= settings.body_size;
         let room = copy.mirrors.bytes.try_acquire_many(piece.len() as u32).ok();
         let Some(mut room) = room.filter(|_| is_short) else {
@@ -106,6 +112,7 @@ impl Exchange {
             .for_each(|held| room.merge(held));
         copy.bytes = Some(room);
         copy.body.extend_from_slice(piece);
+        copy.reservation.resize(copy.body.capacity());
         match last {
             true => self.send_copy(copy, settings.pool),
             false => self.copy = Some(copy),

@@ -3,11 +3,14 @@
 use std::io;
 use std::task::{Context, Poll};
 
+use crate::memory::Reservation;
 use crate::proxy::Failure;
 use crate::wire::{Frame, Stream};
 
 /// After this many frames the other direction, and other tasks, get their time.
 const FRAMES_PER_POLL: usize = 16;
+/// The most that a source has read ahead: a buffer, a piece of a file, or a backend's HTTP/2 window.
+const READ_AHEAD: usize = 64 * 1024;
 
 pub trait Source {
     /// With `splice`, the frame may come in a pipe.
@@ -16,6 +19,11 @@ pub trait Source {
         cx: &mut Context<'_>,
         splice: bool,
     ) -> Poll<Result<Frame<'_>, Failure>>;
+
+    /// How much of the body is left, if all of that is in memory.
+    fn in_memory(&self) -> usize {
+        0
+    }
 }
 
 pub enum PumpError {
@@ -37,6 +45,8 @@ pub struct Pump {
     pub has_ended: bool,
     /// Set whenever bytes move. The owner of the timeouts clears it.
     pub has_moved: bool,
+    /// For the source, while the receiver makes it wait. The receiver counts its own queue.
+    read_ahead: Reservation,
 }
 
 impl Pump {
@@ -46,11 +56,13 @@ impl Pump {
             state: State::Writing,
             has_ended: !has_body,
             has_moved: false,
+            read_ahead: Reservation::default(),
         }
     }
 
     pub fn stop(&mut self) {
         self.state = State::Done;
+        self.read_ahead.resize(0);
     }
 
     /// Moves what it can, and has the task woken when there is more. Frames that are at hand go out
@@ -64,6 +76,20 @@ impl Pump {
         if self.state == State::Done {
             return Ok(());
         }
+        let moved = self.move_frames(cx, from, to);
+        let is_held_up = self.state == State::Writing && !self.has_ended;
+        let read_ahead = is_held_up.then(|| READ_AHEAD.max(from.in_memory()));
+        self.read_ahead.resize(read_ahead.unwrap_or(0));
+        moved
+    }
+
+    #[inline]
+    fn move_frames(
+        &mut self,
+        cx: &mut Context<'_>,
+        from: &mut impl Source,
+        to: &mut impl Stream,
+    ) -> Result<(), PumpError> {
         for _ in 0..FRAMES_PER_POLL {
             if self.has_ended {
                 return self.flush(cx, to, State::Done);

@@ -26,7 +26,7 @@ pub async fn respond(
         && let Some(page) = exchange.error_page(&message.head)
     {
         *message = page;
-        upload.pump.stop();
+        upload.stop();
     }
     let Message { head, body } = message;
     if let Some(backend) = body.upstream().filter(|_| head.is_upgrade()) {
@@ -98,7 +98,7 @@ impl<D: Downstream> Transfer<'_, D> {
             PumpError::Sink(_) => Failure::ClientClosed,
         })?;
         if self.download.has_ended && self.upload.pump.state != State::Done && self.stops_upload() {
-            self.upload.pump.stop();
+            self.upload.stop();
         }
         if self.download.has_ended && self.upload.pump.state == State::Done {
             // The backend is free now, however slowly the client reads the rest.
@@ -206,5 +206,12 @@ impl Source for ResponseBody<'_> {
         let frame = take(&mut held.0);
         self.held = None;
         Poll::Ready(Ok(frame))
+    }
+
+    fn in_memory(&self) -> usize {
+        match &*self.body {
+            Body::Bytes(bytes) => bytes.len(),
+            _ => 0,
+        }
     }
 }

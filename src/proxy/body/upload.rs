@@ -6,6 +6,7 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use super::pump::{Pump, PumpError, Source, State};
+use crate::memory::Reservation;
 use crate::proxy::Failure;
 use crate::proxy::downstream::Downstream;
 use crate::proxy::exchange::Exchange;
@@ -20,6 +21,7 @@ pub struct Upload {
 struct ReplayBody {
     /// All that was read so far, until that is too much or no retry can follow.
     kept: Option<Scratch>,
+    reservation: Reservation,
     trailers: Option<Box<Fields>>,
     length: u64,
     has_ended: bool,
@@ -33,7 +35,7 @@ impl Upload {
     /// For a request that goes to no backend.
     pub fn none() -> Self {
         let mut upload = Self::tunnel();
-        upload.pump.stop();
+        upload.stop();
         upload
     }
 
@@ -64,6 +66,12 @@ impl Upload {
     /// No further attempt will be made.
     pub fn forget(&mut self) {
         self.replay.kept = None;
+        self.replay.reservation.resize(0);
+    }
+
+    /// No more of the body goes to a backend.
+    pub fn stop(&mut self) {
+        self.pump.stop();
     }
 
     pub fn waits_for_client(&self) -> bool {
@@ -166,6 +174,7 @@ impl<S: Stream> Source for RequestBody<'_, S> {
             replay.has_ended = frame.last;
             replay.trailers.clone_from(&frame.trailers);
         }
+        (replay.reservation).resize(replay.kept.as_ref().map_or(0, |kept| kept.capacity()));
         Poll::Ready(Ok(frame))
     }
 }

@@ -1,6 +1,6 @@
 //! The body of a backend's response, which may outlive the request that asked for it.
 
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll, Waker, ready};
 
 use scopeguard::ScopeGuard;
 
@@ -9,6 +9,9 @@ use crate::proxy::exchange::is_stream;
 use crate::upstream::Dispatch;
 use crate::upstream::client::Connection;
 use crate::wire::{Frame, Response, Stream};
+
+/// An error page is seldom in more pieces than this.
+const FRAMES_DISCARDED: usize = 4;
 
 type Attempt = (Connection, Dispatch);
 
@@ -26,6 +29,21 @@ impl UpstreamBody {
             attempt: scopeguard::guard((connection, dispatch), recycle),
             is_stream: is_stream(head),
             is_tunnel: head.is_upgrade(),
+        }
+    }
+
+    /// The index of its backend in the pool.
+    pub fn backend(&self) -> Option<usize> {
+        self.attempt.1.chosen()
+    }
+
+    /// Reads past what has arrived, which lets the connection be reused if that is all of it.
+    pub fn discard(mut self) {
+        let cx = &mut Context::from_waker(Waker::noop());
+        for _ in 0..FRAMES_DISCARDED {
+            if !matches!(self.poll_frame(cx, false), Poll::Ready(Ok(frame)) if !frame.last) {
+                break;
+            }
         }
     }
 
@@ -48,11 +66,11 @@ impl UpstreamBody {
     /// Holds the failure against the backend, if it is the backend's.
     pub(super) fn fail(&mut self, failure: Failure) {
         let (connection, dispatch) = &mut *self.attempt;
-        if failure.counts_against_backend(self.is_stream) {
+        if let Some(fault) = failure.fault(self.is_stream) {
             if failure == Failure::ResponseTimeout {
                 connection.retire();
             }
-            dispatch.failed();
+            dispatch.failed(fault);
         }
     }
 }

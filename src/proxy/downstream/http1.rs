@@ -10,8 +10,9 @@ use http::Version;
 use tokio::io::AsyncWrite;
 use tokio::time::Instant;
 
-use super::{Downstream, LINGER};
+use super::{Downstream, LINGER, check_room_for_head};
 use crate::config::Limits;
+use crate::memory::{Reservation, SMALL_BUFFER};
 use crate::proxy::Failure;
 use crate::proxy::exchange::Exchange;
 use crate::wire::{
@@ -39,6 +40,8 @@ pub struct Http1 {
     /// The final head has told the client that the connection stays open.
     pub keep_alive: bool,
     timer: Timer,
+    /// For a long head, from its arrival to the end of its request.
+    head: Reservation,
 }
 
 impl From<Http1Stream> for Http1 {
@@ -47,6 +50,7 @@ impl From<Http1Stream> for Http1 {
             stream,
             keep_alive: false,
             timer: Timer::default(),
+            head: Reservation::default(),
         }
     }
 }
@@ -86,9 +90,17 @@ impl Http1 {
             },
             mut seen,
         ) = (&mut self.stream, 0);
+        let reservation = &mut self.head;
         let head = self.timer.within(limits.header_timeout, |cx| {
             loop {
-                if let Some(request) = take_head(socket, &mut seen, limits.header_size)? {
+                let request = take_head(socket, &mut seen, limits.header_size)?;
+                let size = request.as_ref().map_or(seen, |request| request.raw().len());
+                if size >= SMALL_BUFFER {
+                    check_room_for_head(size)?;
+                    // The buffer that it is read into grows by doubling.
+                    reservation.resize(2 * size);
+                }
+                if let Some(request) = request {
                     *incoming = Decoder::new(request.body);
                     return Poll::Ready(Ok(request));
                 }
@@ -113,6 +125,7 @@ impl Http1 {
     }
 
     pub fn end_request(&mut self) -> Next {
+        self.head.resize(0);
         match std::mem::take(&mut self.keep_alive) {
             true if self.stream.is_idle() => Next::Request,
             _ if self.stream.incoming.is_done() => Next::Close,

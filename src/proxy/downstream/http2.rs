@@ -2,35 +2,69 @@
 
 use std::io;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use bytes::Bytes;
+use futures::FutureExt;
 use h2::server::SendResponse;
 use h2::{Reason, RecvStream};
 use http::header::{CONNECTION, SEC_WEBSOCKET_ACCEPT, UPGRADE};
 use http::request::Parts;
 use http::{HeaderMap, StatusCode};
 
-use super::{Downstream, LINGER};
-use crate::config::Limits;
+use super::{Downstream, LINGER, check_room_for_head};
+use crate::config::{Limits, Protocol};
+use crate::memory::Reservation;
 use crate::proxy::Failure;
 use crate::proxy::exchange::Exchange;
 use crate::wire::http2::stream_error;
 use crate::wire::{Http2Stream, Request, Response, Stream, Timer};
 
+/// About what a request takes besides its head and its bodies: its task, and its state on both sides.
+const REQUEST_SIZE: usize = 12 * 1024;
+/// Set aside for a response until its head comes. Otherwise a burst of streams would all be let in
+/// before the first had filled a buffer. An HTTP/2 backend can fill its window unasked.
+const RESPONSE_ROOM: usize = 12 * 1024;
+const RESPONSE_ROOM_FROM_HTTP2: usize = 52 * 1024;
+
+/// What a stream counts toward the memory budget, apart from the data that waits in it.
+pub struct StreamMemory {
+    _request: Reservation,
+    response: Reservation,
+}
+
+impl StreamMemory {
+    pub fn reserve(exchange: &Exchange) -> Self {
+        let pools = &exchange.snapshot.config.pools;
+        let is_http2 = |pool: usize| pools[pool].protocol == Protocol::Http2;
+        let room = match exchange.route() {
+            Some(route) if route.action.pools().any(is_http2) => RESPONSE_ROOM_FROM_HTTP2,
+            _ => RESPONSE_ROOM,
+        };
+        let head = exchange.request.target().len() + exchange.request.fields.size();
+        Self {
+            _request: Reservation::new(REQUEST_SIZE + head),
+            response: Reservation::new(room),
+        }
+    }
+}
+
 pub struct Http2 {
     respond: SendResponse<Bytes>,
     stream: Http2Stream,
     timer: Timer,
+    memory: StreamMemory,
 }
 
 impl Http2 {
-    pub fn new(body: RecvStream, respond: SendResponse<Bytes>) -> Self {
+    pub fn new(body: RecvStream, respond: SendResponse<Bytes>, memory: StreamMemory) -> Self {
         let mut stream = Http2Stream::default();
         stream.incoming = Some(body);
         Self {
             respond,
             stream,
             timer: Timer::default(),
+            memory,
         }
     }
 
@@ -47,15 +81,30 @@ impl Http2 {
         }
     }
 
+    /// Under memory pressure a stream is not over until its end is written, so that a client which
+    /// does not read cannot go on opening others. It is reset if that takes longer than `limit`.
+    pub async fn until_written(&mut self, limit: Duration) {
+        if let Some(mut written) = self
+            .stream
+            .written
+            .take()
+            .filter(|_| self.stream.has_ended())
+            && (self.timer.within(limit, |cx| written.poll_unpin(cx)).await).is_none()
+        {
+            self.respond.send_reset(Reason::INTERNAL_ERROR);
+        }
+    }
+
     /// The size of a head is what its target and fields would take in HTTP/1.
     pub fn read_head(head: &Parts, has_body: bool, limits: &Limits) -> Result<Request, Failure> {
         let request = Request::from_http2(head, has_body)?;
         let fields = request.fields.iter();
         let lines = fields.map(|field| field.name.len() + field.value.len() + ": \r\n".len());
         let size = request.authority().len() + request.target().len() + lines.sum::<usize>();
-        (size <= limits.header_size)
-            .then_some(request)
-            .ok_or(Failure::HeadTooLarge)
+        if size > limits.header_size {
+            return Err(Failure::HeadTooLarge);
+        }
+        check_room_for_head(size).map(|()| request)
     }
 }
 
@@ -77,6 +126,8 @@ impl Downstream for Http2 {
         if response.is_interim() {
             return self.respond.send_informational(head).map_err(stream_error);
         }
+        // From here on, what the response holds is counted as it comes.
+        self.memory.response.resize(0);
         let has_ended = if response.is_upgrade() {
             // An extended CONNECT succeeds with a 200 (RFC 8441, section 5).
             *head.status_mut() = StatusCode::OK;

@@ -12,13 +12,25 @@ use std::time::Duration;
 use bytes::Bytes;
 
 pub use self::http1::{Http1, Next};
-pub use self::http2::Http2;
+pub use self::http2::{Http2, StreamMemory};
 use super::Failure;
 use super::exchange::Exchange;
+use crate::memory::{self, Pressure, Refusal};
 use crate::wire::{Frame, Response, Stream, Timer};
 
 /// How long a client that is still sending is given to read its last response.
 const LINGER: Duration = Duration::from_secs(2);
+/// A head up to this size is served however full the memory budget is.
+const USUAL_HEAD: usize = 16 * 1024;
+
+/// Refuses a head of this size if there is no memory for it.
+fn check_room_for_head(size: usize) -> Result<(), Failure> {
+    if size > USUAL_HEAD && memory::pressure() == Pressure::Full {
+        memory::count(Refusal::Head);
+        return Err(Failure::Exhausted);
+    }
+    Ok(())
+}
 
 /// The pipeline is compiled for each kind: through `dyn`, these small calls cost a request too much.
 pub trait Downstream: Send {

@@ -1,20 +1,19 @@
-//! Which backend gets the request, and when to try again.
+//! Which backend gets the request.
 
 use std::sync::Arc;
 
 use tokio::time::Instant;
-use xxhash_rust::xxh3::xxh3_64;
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::Exchange;
 use crate::affinity::Refusal;
 use crate::config::Balance;
 use crate::proxy::Failure;
-use crate::proxy::client::Client;
-use crate::proxy::failure::Blame;
+use crate::proxy::body::Upload;
 use crate::template::Encoding;
-use crate::upstream::Dispatch;
-use crate::upstream::client::{Connection, PrivateConnections, Progress};
-use crate::wire::{Known, Request};
+use crate::upstream::client::{Connection, PrivateConnections};
+use crate::upstream::{Dispatch, Subject, Tie};
+use crate::wire::{Framing, Known, Request};
 
 impl Exchange {
     pub fn begin_dispatch(&mut self, pool: usize) {
@@ -56,10 +55,16 @@ impl Exchange {
 
     /// Begins an attempt on the session's backend or the pool's choice, unless one is under way.
     pub async fn upstream_peer(&mut self) -> Result<&Dispatch, Failure> {
+        let (key, attempt_limit) = (self.hash_key(), self.attempt_limit());
+        let subject = Subject {
+            tie: self.tie(key),
+            attempt_limit,
+            ..subject_of(&self.request)
+        };
         let dispatch = self.dispatch.as_mut().ok_or(Failure::NoRoute)?;
         if !dispatch.is_attempting() {
-            let client = self.forwarded_for.as_deref().unwrap_or(&self.peer);
-            let key = hash_key(&dispatch.pool().settings.balance, &self.request, client);
+            dispatch.subject = subject;
+            let key = key.unwrap_or_default();
             let chosen = match &mut self.session {
                 Some(session) => session.place(dispatch, key).await,
                 None => {
@@ -67,10 +72,46 @@ impl Exchange {
                 }
             };
             // With nowhere left to retry, the client hears why the last attempt failed.
-            chosen.map_err(|none| self.outcome.failure.unwrap_or(none.into()))?;
+            chosen.map_err(|refusal| match (refusal, self.outcome.failure) {
+                (Refusal::Unavailable(_), Some(earlier)) => earlier,
+                (refusal, _) => refusal.into(),
+            })?;
         }
         self.outcome.failure = None;
         Ok(dispatch)
+    }
+
+    /// `None` unless the pool balances by hash.
+    fn hash_key(&self) -> Option<u64> {
+        let Balance::Hash(source) = &self.dispatch.as_ref()?.pool().settings.balance else {
+            return None;
+        };
+        let key = source.as_ref().and_then(|source| self.request.key(source));
+        Some(xxh3_64(
+            key.as_deref().unwrap_or(self.client().address.as_bytes()),
+        ))
+    }
+
+    /// The cookie that Cirque issues is the same for all of a backend's clients, so those are told
+    /// apart by their addresses and their other cookies.
+    fn tie(&self, hash_key: Option<u64>) -> Tie {
+        if !self.has_session() {
+            return hash_key.map_or(Tie::None, Tie::Hash);
+        }
+        let cookies = || self.request.fields.get(Known::Cookie).unwrap_or_default();
+        Tie::Session(match self.session.as_ref().and_then(|it| it.key()) {
+            Some(key) => xxh3_64(key.as_bytes()),
+            None => hash(&[self.client().address.as_bytes(), cookies()]),
+        })
+    }
+
+    /// A connection that NTLM has signed in is a session too.
+    pub(super) fn has_session(&self) -> bool {
+        self.session.as_ref().is_some_and(|it| it.has_begun())
+            || self
+                .dispatch
+                .as_ref()
+                .is_some_and(|it| it.private.is_some())
     }
 
     pub async fn connect(&mut self) -> Result<Connection, Failure> {
@@ -78,51 +119,19 @@ impl Exchange {
         Ok(self.upstream_peer().await?.connect(limit).await?)
     }
 
-    /// The retry decision: `Ok` means connect and send again. There is no progress if connecting
-    /// failed, and a body is replayable if all that was read of it is still at hand.
-    pub fn retry(
-        &mut self,
-        failure: Failure,
-        progress: Option<Progress>,
-        is_replayable: bool,
-    ) -> Result<(), Failure> {
-        let attempt = self.dispatch.as_mut().filter(|it| it.is_attempting());
-        let Some(dispatch) = attempt.filter(|_| failure.blame() == Blame::Backend) else {
-            return Err(failure);
-        };
-        if let Some(progress) = progress {
-            // After a timeout the backend may still be at work, and the client has waited enough.
-            let is_safe = failure == Failure::BackendClosed
-                && (progress.was_refused || self.request.method.is_idempotent())
-                && is_replayable
-                && !progress.response_begun;
-            if !is_safe {
-                return Err(failure);
-            }
-            if progress.on_reused_connection {
-                dispatch.reconnect();
-                return Ok(());
-            }
-        }
-        dispatch.failed();
-        if let Some(session) = self.session.as_ref().filter(|session| session.is_bound()) {
-            return Err(match failure {
-                Failure::ConnectFailed => session.when_backend_is_gone().into(),
-                _ => failure,
-            });
-        }
-        self.outcome.failure = Some(failure);
-        let may_retry = dispatch.may_retry(progress.is_some());
-        may_retry.then_some(()).ok_or(failure)
-    }
-
     /// Holds the failure against the backend of the attempt under way, if it is the backend's.
     pub fn blame(&mut self, failure: Failure) {
-        if let Some(dispatch) = &mut self.dispatch
-            && failure.counts_against_backend(self.is_streaming)
-        {
-            dispatch.failed();
+        let is_unanswered = failure == Failure::ClientClosed && self.outcome.status.is_none();
+        match (&mut self.dispatch, failure.fault(self.is_streaming)) {
+            (Some(dispatch), Some(fault)) => dispatch.failed(fault),
+            (Some(dispatch), None) if is_unanswered => dispatch.abandoned(),
+            _ => {}
         }
+    }
+
+    /// Ends the attempt under way, and holds nothing against its backend.
+    pub fn end_attempt(&mut self) {
+        self.dispatch.as_mut().map(Dispatch::end_attempt);
     }
 
     /// Hands the attempt on to the response's body, which may outlive the request.
@@ -140,10 +149,23 @@ fn signs_in_connection(credentials: &[u8]) -> bool {
     })
 }
 
-fn hash_key(balance: &Balance, request: &Request, client: &Client) -> u64 {
-    let Balance::Hash(source) = balance else {
-        return 0;
+fn subject_of(request: &Request) -> Subject {
+    let resource = || {
+        hash(&[
+            request.method.as_str().as_bytes(),
+            request.authority(),
+            request.target(),
+        ])
     };
-    let key = source.as_ref().and_then(|source| request.key(source));
-    xxh3_64(key.as_deref().unwrap_or(client.address.as_bytes()))
+    Subject {
+        resource: (request.body == Framing::EMPTY).then(resource),
+        has_long_body: !matches!(request.body, Framing::Length(..=Upload::MAX_KEPT)),
+        ..Subject::default()
+    }
+}
+
+fn hash(parts: &[&[u8]]) -> u64 {
+    parts
+        .iter()
+        .fold(0, |seed, part| xxh3_64_with_seed(part, seed))
 }

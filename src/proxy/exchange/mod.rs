@@ -9,6 +9,7 @@ mod miss;
 mod outcome;
 mod request;
 mod response;
+mod retries;
 mod subrequest;
 mod upgrade;
 

@@ -45,7 +45,12 @@ impl Exchange {
             self.proxy.cache.invalidate_after(&self.request, response);
         }
         let dispatch = self.dispatch.as_mut().ok_or(Failure::NoRoute)?;
-        dispatch.answered(Instant::now());
+        dispatch.answered(response.effective_status(), Instant::now());
+        if response.is_upgrade()
+            || (!response.is_sized() && (response.is_event_stream() || self.request.is_grpc()))
+        {
+            dispatch.count_answer();
+        }
         if let (Some(session), Some(member)) = (&mut self.session, dispatch.chosen()) {
             session.learn(&self.request, response, member).await?;
         }

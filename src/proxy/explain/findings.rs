@@ -135,6 +135,9 @@ pub struct Pool {
     pub balance: &'static str,
     pub hashed: Option<String>,
     pub backends: Vec<String>,
+    /// What `retry_on` and `timeouts.try` do to this request. `None` if the pool has neither.
+    pub retries: Option<String>,
+    pub tries_when_all_down: bool,
 }
 
 #[derive(Serialize)]

@@ -105,8 +105,9 @@ pub async fn explain(config: Config, question: Question) -> io::Result<Explanati
     explanation.response_headers = route::edits(&route.response_headers);
     if let Some(index) = exchange.pool_index() {
         let (settings, rule) = (&config.pools[index], snapshot.affinity(index));
-        explanation.pool = Some(pool::pool(settings, request));
         explanation.affinity = rule.and_then(|rule| pool::affinity(&rule, settings, request));
+        let has_session = explanation.affinity.as_ref().is_some_and(|it| it.key_found);
+        explanation.pool = Some(pool::pool(settings, &exchange, has_session));
         let is_lost = explanation.affinity.as_ref().is_some_and(|it| it.is_lost);
         if is_lost && matches!(explanation.outcome, Outcome::Forward { .. }) {
             explanation.outcome = refusal(Failure::SessionLost);
@@ -181,4 +182,11 @@ fn text(bytes: &[u8]) -> String {
 
 fn duration(duration: std::time::Duration) -> String {
     humantime::format_duration(duration).to_string()
+}
+
+fn statuses(range: &std::ops::RangeInclusive<u16>) -> String {
+    match range.len() {
+        1 => range.start().to_string(),
+        _ => format!("{}-{}", range.start(), range.end()),
+    }
 }

@@ -1,11 +1,14 @@
 //! How a pool finds a request's backend.
 
-use super::{Affinity, Pool, duration};
+use super::{Affinity, Pool, duration, statuses};
 use crate::affinity::{RequestSession, Rule};
-use crate::config::{self, Address, AffinityMode, Balance, KeySource};
-use crate::wire::Request;
+use crate::config::{self, Address, AffinityMode, Balance, KeySource, WhenAllDown};
+use crate::proxy::body::Upload;
+use crate::proxy::exchange::Exchange;
+use crate::wire::{Framing, Request};
 
-pub fn pool(pool: &config::Pool, request: &Request) -> Pool {
+pub fn pool(pool: &config::Pool, exchange: &Exchange, has_session: bool) -> Pool {
+    let request = &exchange.request;
     let hashed = match &pool.balance {
         Balance::Hash(Some(source)) if request.key(source).is_some() => Some(place(source)),
         Balance::Hash(_) => Some("the client's address".into()),
@@ -22,7 +25,39 @@ pub fn pool(pool: &config::Pool, request: &Request) -> Pool {
         },
         hashed,
         backends: pool.backends.iter().map(|it| it.name.clone()).collect(),
+        retries: retries(pool, exchange, has_session),
+        tries_when_all_down: pool.when_all_down == WhenAllDown::Try,
     }
+}
+
+fn retries(pool: &config::Pool, exchange: &Exchange, has_session: bool) -> Option<String> {
+    let timeout = (exchange.attempt_limit()).map(|it| format!("no answer in {}", duration(it)));
+    let causes: Vec<_> = pool
+        .retry_on
+        .statuses
+        .0
+        .iter()
+        .map(statuses)
+        .chain(timeout)
+        .collect();
+    if causes.is_empty() || pool.retries == 0 {
+        return None;
+    }
+    let causes = causes.join(" or ");
+    let obstacle = if !exchange.may_be_sent_twice() {
+        format!(
+            "a {} is not sent twice without `retry_unsafe`",
+            exchange.request.method
+        )
+    } else if has_session {
+        "a session stays on its backend".into()
+    } else if matches!(exchange.request.body, Framing::Length(length) if length > Upload::MAX_KEPT)
+    {
+        "its body is too long to be kept".into()
+    } else {
+        return Some(format!("retried on another backend for {causes}"));
+    };
+    Some(format!("not retried for {causes}: {obstacle}"))
 }
 
 pub fn affinity(rule: &Rule, pool: &config::Pool, request: &Request) -> Option<Affinity> {

@@ -1,6 +1,6 @@
 //! A route's options.
 
-use super::{Cache, Edits, Guard, RateLimit, RouteOption, duration};
+use super::{Cache, Edits, Guard, RateLimit, RouteOption, duration, statuses};
 use crate::config::{self, Action, Auth, Config, Files, HeaderEdits, Rewrite, Route};
 use crate::http_cache::{Forward, Report, Requester};
 use crate::proxy::client::Client;
@@ -50,13 +50,7 @@ pub fn options(route: &Route, config: &Config, target: &str) -> Vec<RouteOption>
         _ => None,
     };
     let split = split.map(|shares| format!("{}; a session stays in its pool", joined(shares)));
-    let pages = route
-        .error_pages
-        .iter()
-        .map(|(range, _)| match range.len() {
-            1 => range.start().to_string(),
-            _ => format!("{}-{}", range.start(), range.end()),
-        });
+    let pages = route.error_pages.iter().map(|(range, _)| statuses(range));
     let whose = if route.intercept_errors {
         "a backend's errors too"
     } else {
@@ -91,8 +85,15 @@ pub fn options(route: &Route, config: &Config, target: &str) -> Vec<RouteOption>
             .body_size
             .map(|it| ("body_size", bytesize::ByteSize(it).to_string())),
         timeout("timeouts.connect", route.timeouts.connect),
+        timeout("timeouts.try", route.timeouts.attempt),
         timeout("timeouts.response", route.timeouts.response),
         timeout("timeouts.stream_idle", route.timeouts.stream_idle),
+        (route.retry_unsafe).then(|| {
+            (
+                "retry_unsafe",
+                "it may be sent twice, whatever its method".into(),
+            )
+        }),
         route
             .rewrite_location
             .as_ref()

@@ -7,12 +7,17 @@ use http::StatusCode;
 
 use super::{BodyFilter, DIGESTS, Filter};
 use crate::config::Route;
+use crate::memory::{self, EncoderReservation, Refusal, Reservation};
 use crate::proxy::Failure;
 use crate::proxy::exchange::Exchange;
 use crate::wire::{Coding, FieldSink, Fields, Framing, Known, Request, Response};
 
 /// Below this, the coding's own header eats the gain.
 const MIN_LENGTH: u64 = 256;
+/// A body up to this length is gathered and compressed at once, so that it holds no encoder.
+const MAX_GATHERED: u64 = 32 * 1024;
+/// An encoder is flushed once it has been given this much, or brotli's would grow to 4 MiB.
+const MAX_UNFLUSHED: usize = 64 * 1024;
 /// Windows of 256 KiB, since every response in flight has one.
 const WINDOW_BITS: u32 = 18;
 
@@ -35,8 +40,7 @@ impl Filter for Compression {
             return None;
         }
         fields.vary_on("Accept-Encoding");
-        let coding = Coding::accepted_by(&exchange.request).next()?;
-        let compressor = Compressor::new(coding, response)?;
+        let (coding, compressor) = compressor_for(&exchange.request, response)?;
         // What described the exact bytes no longer holds.
         fields.remove("accept-ranges");
         DIGESTS.iter().for_each(|name| fields.remove(name));
@@ -44,7 +48,7 @@ impl Filter for Compression {
             fields.set("ETag", &[b"W/", etag].concat());
         }
         fields.field(b"Content-Encoding", coding.name().as_bytes());
-        Some(Box::new(compressor))
+        Some(compressor)
     }
 }
 
@@ -80,10 +84,81 @@ fn is_compressible(response: &Response) -> bool {
         && !fields.named_list("cache-control").any(no_transform)
 }
 
+/// `None` if there is no body, no coding that the client accepts, or no memory for an encoder.
+fn compressor_for(request: &Request, response: &Response) -> Option<(Coding, Box<dyn BodyFilter>)> {
+    let best = Coding::accepted_by(request).next()?;
+    if response.body == Framing::EMPTY || response.ends_stream {
+        return None;
+    }
+    if response.length.is_some_and(|length| length <= MAX_GATHERED) {
+        let gatherer = Gatherer {
+            coding: best,
+            body: Vec::new(),
+            reservation: Reservation::default(),
+        };
+        return Some((best, Box::new(gatherer)));
+    }
+    // The smallest encoder lets the most responses have one.
+    let smallest = Coding::accepted_by(request).min_by_key(|&coding| Encoder::size(coding));
+    let coding = smallest
+        .filter(|_| memory::encoders_are_scarce())
+        .unwrap_or(best);
+    let Some(reservation) = EncoderReservation::new(Encoder::size(coding)) else {
+        memory::count(Refusal::Compression);
+        return None;
+    };
+    let compressor = Compressor {
+        encoder: Some((Encoder::new(coding).ok()?, reservation)),
+        // A body of unknown length may be a stream, so each piece goes out as it comes.
+        flush_after: if response.is_sized() {
+            MAX_UNFLUSHED
+        } else {
+            1
+        },
+        unflushed: 0,
+    };
+    Some((coding, Box::new(compressor)))
+}
+
+/// For a short body.
+struct Gatherer {
+    coding: Coding,
+    body: Vec<u8>,
+    reservation: Reservation,
+}
+
+impl BodyFilter for Gatherer {
+    fn response_body_filter(&mut self, piece: &[u8], last: bool) -> Result<Vec<u8>, Failure> {
+        self.body.extend_from_slice(piece);
+        self.reservation
+            .resize(if last { 0 } else { self.body.capacity() });
+        if !last {
+            return Ok(Vec::new());
+        }
+        let encoded = Encoder::new(self.coding).and_then(|it| it.finish(&take(&mut self.body)));
+        encoded.map_err(|_| Failure::Exhausted)
+    }
+}
+
+/// For a body that is long, or may be.
 struct Compressor {
-    encoder: Option<Encoder>,
-    /// A body of unknown length may be a stream, so each piece goes out as it comes.
-    eager: bool,
+    encoder: Option<(Encoder, EncoderReservation)>,
+    flush_after: usize,
+    unflushed: usize,
+}
+
+impl BodyFilter for Compressor {
+    fn response_body_filter(&mut self, piece: &[u8], last: bool) -> Result<Vec<u8>, Failure> {
+        let unflushed = self.unflushed + piece.len();
+        let flush = unflushed >= self.flush_after;
+        self.unflushed = if flush { 0 } else { unflushed };
+        let encoded = match (self.encoder.take_if(|_| last), &mut self.encoder) {
+            (Some((encoder, _)), _) => encoder.finish(piece),
+            (None, Some((encoder, _))) => encoder.push(piece, flush),
+            (None, None) => Ok(Vec::new()),
+        };
+        encoded.map_err(|_| Failure::Exhausted)
+    }
 }
 
 enum Encoder {
@@ -92,65 +167,59 @@ enum Encoder {
     Zstd(zstd::Encoder<'static, Vec<u8>>),
 }
 
-impl Compressor {
-    /// `None` if there is no body.
-    fn new(coding: Coding, response: &Response) -> Option<Self> {
-        let encoder = match coding {
-            _ if response.body == Framing::EMPTY || response.ends_stream => return None,
-            Coding::Gzip => Encoder::Gzip(flate2::write::GzEncoder::new(
+impl Encoder {
+    fn new(coding: Coding) -> io::Result<Self> {
+        Ok(match coding {
+            Coding::Gzip => Self::Gzip(flate2::write::GzEncoder::new(
                 Vec::new(),
                 flate2::Compression::new(4),
             )),
-            Coding::Brotli => Encoder::Brotli(Box::new(brotli::CompressorWriter::new(
+            Coding::Brotli => Self::Brotli(Box::new(brotli::CompressorWriter::new(
                 Vec::new(),
                 4096,
                 4,
                 WINDOW_BITS,
             ))),
             Coding::Zstd => {
-                let mut encoder = zstd::Encoder::new(Vec::new(), 3).ok()?;
-                encoder.window_log(WINDOW_BITS).ok()?;
-                Encoder::Zstd(encoder)
+                let mut encoder = zstd::Encoder::new(Vec::new(), 3)?;
+                encoder.window_log(WINDOW_BITS)?;
+                Self::Zstd(encoder)
             }
-        };
-        Some(Self {
-            encoder: Some(encoder),
-            eager: !response.is_sized(),
         })
     }
 
-    fn push(&mut self, piece: &[u8], last: bool) -> io::Result<Vec<u8>> {
-        let Some(encoder) = &mut self.encoder else {
-            return Ok(Vec::new());
-        };
-        let input: &mut dyn Write = match encoder {
-            Encoder::Gzip(gzip) => gzip,
-            Encoder::Brotli(brotli) => brotli,
-            Encoder::Zstd(zstd) => zstd,
-        };
-        input.write_all(piece)?;
-        if last {
-            return self.encoder.take().map_or(Ok(Vec::new()), Encoder::finish);
+    /// The resident memory of one with these settings, in the middle of a long body, as measured.
+    fn size(coding: Coding) -> usize {
+        match coding {
+            Coding::Gzip => 384 << 10,
+            Coding::Brotli => 1536 << 10,
+            Coding::Zstd => 1280 << 10,
         }
-        if self.eager && !piece.is_empty() {
-            input.flush()?;
+    }
+
+    fn input(&mut self) -> &mut dyn Write {
+        match self {
+            Self::Gzip(gzip) => gzip,
+            Self::Brotli(brotli) => brotli,
+            Self::Zstd(zstd) => zstd,
         }
-        Ok(match encoder {
-            Encoder::Gzip(gzip) => take(gzip.get_mut()),
-            Encoder::Brotli(brotli) => take(brotli.get_mut()),
-            Encoder::Zstd(zstd) => take(zstd.get_mut()),
-        })
     }
-}
 
-impl BodyFilter for Compressor {
-    fn response_body_filter(&mut self, piece: &[u8], last: bool) -> Result<Vec<u8>, Failure> {
-        self.push(piece, last).map_err(|_| Failure::Exhausted)
+    /// Gives whatever output is ready.
+    fn push(&mut self, piece: &[u8], flush: bool) -> io::Result<Vec<u8>> {
+        self.input().write_all(piece)?;
+        if flush {
+            self.input().flush()?;
+        }
+        Ok(take(match self {
+            Self::Gzip(gzip) => gzip.get_mut(),
+            Self::Brotli(brotli) => brotli.get_mut(),
+            Self::Zstd(zstd) => zstd.get_mut(),
+        }))
     }
-}
 
-impl Encoder {
-    fn finish(self) -> io::Result<Vec<u8>> {
+    fn finish(mut self, last_piece: &[u8]) -> io::Result<Vec<u8>> {
+        self.input().write_all(last_piece)?;
         match self {
             Self::Gzip(gzip) => gzip.finish(),
             Self::Brotli(brotli) => Ok(brotli.into_inner()),

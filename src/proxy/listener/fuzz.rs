@@ -28,6 +28,7 @@ const LIMITS: Limits = Limits {
     client_timeout: Duration::ZERO,
     connections: NonZeroU32::MIN,
     streams: 0,
+    memory: None,
 };
 
 thread_local! {

@@ -11,7 +11,6 @@ use tokio::time::timeout;
 use super::{Listener, proxy_protocol};
 use crate::proxy::client::Client;
 use crate::proxy::{Failure, Http1};
-use crate::routing::Snapshot;
 use crate::wire::BufSocket;
 
 const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n";
@@ -91,22 +90,6 @@ impl Listener {
             Version::HTTP_11
         };
         Ok(Some((connection, Arc::new(client), version)))
-    }
-
-    /// Refuses a connection that is one too many. A handshake would cost what the limit is to save.
-    pub(super) async fn refuse_connection(&self, connection: Http1, client: Client) {
-        let is_tls = |it: &Snapshot| {
-            it.listener(self.address)
-                .is_some_and(|(_, it)| it.tls.is_some())
-        };
-        if is_tls(&self.snapshot()) {
-            self.proxy
-                .metrics
-                .count(None, Some(Failure::TooManyConnections));
-        } else {
-            self.refuse(connection, &client, Failure::TooManyConnections)
-                .await;
-        }
     }
 }
 

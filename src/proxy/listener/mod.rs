@@ -1,5 +1,6 @@
 //! Owns a client connection between requests: waits, reads each head, and hands it to a lane.
 
+mod admission;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod handshake;
@@ -18,6 +19,7 @@ use tokio::net::TcpStream;
 use tokio::task::unconstrained;
 use tokio::time::Instant;
 
+use self::admission::Admission;
 use super::client::Client;
 use super::downstream::Http1;
 use super::exchange::Outcome;
@@ -73,6 +75,7 @@ impl Listener {
         self: &Arc<Self>,
         socket: TcpStream,
         peer: SocketAddr,
+        admission: Admission,
         mut stop: ShutdownWatch,
     ) {
         // One poll registers this task to be woken by a drain. From then on a flag is read, since
@@ -84,10 +87,8 @@ impl Listener {
             Http1::new(Socket::Tcp(socket)),
             Client::at(peer, Some(self.address)),
         );
-        let counted = self.proxy.metrics.admitted.enter();
-        if counted.number > self.proxy.current.get().config.limits.connections.get() {
-            drop(counted);
-            return Box::pin(self.refuse_connection(connection, client)).await;
+        if matches!(admission, Admission::Refused { .. }) {
+            return Box::pin(self.refuse(connection, &client, Failure::TooManyConnections)).await;
         }
         // Not one `match`, whose value would take room in every idle connection's future.
         let Some((connection, client, version)) =

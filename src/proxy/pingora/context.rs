@@ -5,11 +5,15 @@ use pingora_proxy::Session;
 
 use super::backend::BackendSocket;
 use super::lane::ClientState;
+use crate::memory::Reservation;
 use crate::proxy::Failure;
 use crate::proxy::exchange::Exchange;
 use crate::proxy::metrics::GaugeGuard;
 use crate::upstream::client::Progress;
-use crate::wire::{Shared, Timer};
+use crate::wire::{Response, Shared, Timer};
+
+/// About the most that Pingora holds of a body: a read buffer, and two queues of pieces.
+const BODY_BUFFERS: u64 = 384 * 1024;
 
 /// What the [`Balancer`](super::Balancer) keeps of one request.
 pub struct Context {
@@ -21,6 +25,8 @@ pub struct Context {
     pub(super) has_replied: bool,
     /// In a stock server, it keeps the store open through a shutdown.
     pub(super) in_flight: Option<GaugeGuard>,
+    /// For the buffers that Pingora fills with a body.
+    buffers: Reservation,
 }
 
 impl Context {
@@ -31,11 +37,23 @@ impl Context {
             backend: None,
             has_replied: false,
             in_flight: None,
+            buffers: Reservation::default(),
         }
     }
 
     pub(super) fn exchange(&mut self) -> Result<&mut Exchange, Failure> {
         self.exchange.as_mut().ok_or(Failure::BadRequest)
+    }
+
+    /// Pingora does not say when its buffers fill, so they count as full until a head shows that the
+    /// body is short, or is an event stream or a tunnel, which are mostly idle.
+    pub(super) fn reserve_buffers(&mut self, response: Option<&Response>) {
+        let length = match response.filter(|it| !it.is_interim()) {
+            Some(it) if it.is_empty() || it.is_event_stream() || it.is_upgrade() => Some(0),
+            other => other.and_then(|it| it.length),
+        };
+        self.buffers
+            .resize(length.unwrap_or(u64::MAX).min(BODY_BUFFERS) as usize);
     }
 
     /// Pingora would go on waiting for the rest of the request's body: even when the response has

@@ -23,6 +23,7 @@ use super::headers::{is_uri, request_header, response_header, response_of};
 use super::lane::CONTEXT;
 use super::peer;
 use super::session::{KeepAlive, SessionDownstream};
+use crate::memory::{self, Pressure};
 use crate::proxy::actions::forward::forward;
 use crate::proxy::body::{Upload, respond};
 use crate::proxy::client::Client;
@@ -49,14 +50,21 @@ impl Balancer {
     fn needs_own_client(&self, exchange: &Exchange) -> bool {
         // A body filter cannot wait for a pin to be stored, a header cannot hold every target, a hook
         // cannot put one response in place of another, and a retry would show a mirror its body twice.
-        let is_beyond_hooks = (exchange.may_learn_from_body() && exchange.upgrade.is_none())
+        let holds_response_back = exchange.may_learn_from_body()
+            || exchange.has_retry_policy()
+            || exchange.route().is_some_and(|it| it.intercept_errors);
+        let is_beyond_hooks = (holds_response_back && exchange.upgrade.is_none())
             || !is_uri(&exchange.target())
             || !is_uri(exchange.request.target())
-            || (exchange.route().is_some_and(|it| it.intercept_errors)
-                && exchange.upgrade.is_none())
             || exchange.copy.is_some();
         let is_http2 = exchange.request.version == Version::HTTP_2 || exchange.has_http2_backends();
+        // Pingora's buffers cannot be made smaller, and one client can stall hundreds of streams.
+        let is_compressed_stream = exchange.request.version == Version::HTTP_2
+            && exchange.route().is_some_and(|it| it.compress);
+        let must_save_memory = (is_compressed_stream || memory::pressure() != Pressure::Low)
+            && exchange.upgrade.is_none();
         is_beyond_hooks
+            || must_save_memory
             || match self.embedded {
                 // Pingora's timeouts do not follow an upload over HTTP/2, and its pool cannot close
                 // a connection when one client leaves.
@@ -125,6 +133,7 @@ impl ProxyHttp for Balancer {
                 if !needs_own_client {
                     drop(client);
                     session.set_ignore_info_resp(exchange.request.version == Version::HTTP_10);
+                    ctx.reserve_buffers(None);
                     return Ok(false);
                 }
                 forward(&mut client, exchange, &mut upload).await?
@@ -211,6 +220,7 @@ impl ProxyHttp for Balancer {
         let mut outgoing = response_header(exchange, &response)?;
         outgoing.set_reason_phrase(header.get_reason_phrase().filter(|it| !it.is_empty()))?;
         *header = outgoing;
+        ctx.reserve_buffers(Some(&response));
         if response.is_upgrade() {
             // Either side may be silent while the other speaks. The backend's timeout is for both.
             session.set_read_timeout(None);

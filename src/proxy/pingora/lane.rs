@@ -17,7 +17,7 @@ use pingora_proxy::{HttpProxy, http_proxy};
 use super::headers::is_uri;
 use super::{Balancer, Context};
 use crate::proxy::client::Client;
-use crate::proxy::downstream::Http1;
+use crate::proxy::downstream::{Http1, StreamMemory};
 use crate::proxy::exchange::Exchange;
 use crate::wire::{Corked, Request, Shared, Timer};
 
@@ -88,6 +88,7 @@ impl GeneralLane {
         &self,
         session: HttpSession,
         exchange: Box<Exchange>,
+        _memory: StreamMemory,
     ) {
         let mut session = ServerSession::new_http2(session);
         session.set_write_timeout(Some(exchange.limits().client_timeout));

@@ -1,7 +1,6 @@
 //! The new process's side. It needs no timeouts: the old one ends it if it takes too long.
 
 use std::io;
-use std::net::{SocketAddr, TcpListener};
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,6 +12,7 @@ use tokio::task::JoinHandle;
 use super::channel::{Channel, Message, receive_sockets};
 use super::mirroring::Mirroring;
 use crate::affinity::{Change, Pins};
+use crate::server::listeners::Bound;
 use crate::upstream::Inheritance;
 
 /// Writes at once, when the new configuration moves the pins to Redis.
@@ -26,8 +26,7 @@ pub struct Predecessor {
 /// What the old process leaves to the new.
 #[derive(Default)]
 pub struct Inherited {
-    /// By the address that the configuration gave for each.
-    pub sockets: Vec<(SocketAddr, TcpListener)>,
+    pub sockets: Vec<Bound>,
     pub upstreams: Inheritance,
 }
 
@@ -44,6 +43,7 @@ impl Predecessor {
         else {
             return Err(io::Error::other("the old process made no offer"));
         };
+        let sockets = sockets.into_iter().map(Arc::new);
         let sockets = addresses.into_iter().zip(sockets).collect();
         let mirroring = None;
         Ok((

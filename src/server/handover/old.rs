@@ -43,7 +43,7 @@ pub async fn hand_over(admin: &Admin, sockets: &Sockets) -> io::Result<u32> {
 async fn converse(admin: &Admin, sockets: &Sockets, stream: UnixStream) -> io::Result<()> {
     stream.set_nonblocking(true)?;
     let stream = stream.try_into()?;
-    send_sockets(&stream, sockets.all().map(|(_, socket)| socket)).await?;
+    send_sockets(&stream, sockets.all().map(|(_, socket)| &**socket)).await?;
     let mut channel = Channel::new(stream);
     let offer = Message::Offer {
         addresses: sockets.all().map(|(address, _)| *address).collect(),

@@ -4,15 +4,14 @@ mod format;
 mod mask;
 mod syslog;
 
-use std::fs::OpenOptions;
-use std::io::{self, Write};
+use std::io;
 use std::path::Path;
 use std::time::Duration;
 
 pub use self::format::this_second;
 pub use self::mask::masked;
 use self::syslog::Syslog;
-use super::Spool;
+use super::{LogFile, Output, Spool};
 use crate::config::{self, LogFormat, LogTarget};
 use crate::template::Values;
 use crate::wire::Request;
@@ -45,19 +44,18 @@ pub struct AccessLog {
 
 impl AccessLog {
     pub fn start() -> io::Result<Self> {
-        let spool = Spool::start("access-log", Box::new(io::sink()))?;
+        let spool = Spool::start("access log", Box::new(io::sink()))?;
         Ok(Self { spool })
     }
 
     /// Opens a target for [`Spool::redirect`].
-    pub fn open(target: &LogTarget) -> io::Result<Box<dyn Write + Send>> {
+    pub fn open(target: &LogTarget) -> io::Result<Box<dyn Output>> {
         Ok(match target {
             LogTarget::None => Box::new(io::sink()),
-            LogTarget::Stdout => Box::new(io::stdout()),
+            LogTarget::Stdout => Box::new(LogFile::stdout()),
             LogTarget::Syslog(settings) => Box::new(Syslog::new(settings)),
             LogTarget::File(path) => {
-                let file = OpenOptions::new().create(true).append(true).open(path);
-                Box::new(file.map_err(|cause| cannot_open(path, &cause))?)
+                Box::new(LogFile::open(path).map_err(|cause| cannot_open(path, &cause))?)
             }
         })
     }

@@ -1,13 +1,13 @@
 //! Sends each line as one datagram, in the form of RFC 3164, which every syslog server reads.
 
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, ErrorKind};
 use std::net::ToSocketAddrs;
 use std::time::{Duration, Instant};
 
-use log::warn;
 use socket2::{SockAddr, Socket, Type};
 
 use crate::config::{self, Address};
+use crate::telemetry::Output;
 
 const INFORMATIONAL: u8 = 6;
 /// What rsyslog takes by default. A longer line is cut.
@@ -15,7 +15,6 @@ const MAX_MESSAGE: usize = 8 * 1024;
 /// How long a connection is used before the server's name is looked up again.
 const LIFETIME: Duration = Duration::from_secs(60);
 const BETWEEN_DIALS: Duration = Duration::from_secs(1);
-const BETWEEN_WARNINGS: Duration = Duration::from_secs(60);
 const SEND_LIMIT: Duration = Duration::from_secs(1);
 
 /// It connects on the log's own thread, so a server that is away holds up no start and no reload.
@@ -25,7 +24,6 @@ pub struct Syslog {
     host_name: String,
     socket: Option<Socket>,
     next_dial: Instant,
-    warned: Option<Instant>,
 }
 
 impl Syslog {
@@ -43,7 +41,6 @@ impl Syslog {
             host_name,
             socket: None,
             next_dial: Instant::now(),
-            warned: None,
         }
     }
 
@@ -86,7 +83,11 @@ impl Syslog {
     }
 }
 
-impl Write for Syslog {
+impl Output for Syslog {
+    fn name(&self) -> String {
+        format!("syslog at {}", self.settings.server)
+    }
+
     /// Takes one line.
     fn write(&mut self, lines: &[u8]) -> io::Result<usize> {
         let line = lines.split(|&b| b == b'\n').next().unwrap_or_default();
@@ -102,19 +103,7 @@ impl Write for Syslog {
             &line[..line.len().min(MAX_MESSAGE - head.len())],
         ]
         .concat();
-        self.send(&message).inspect_err(|cause| {
-            if (self.warned).is_none_or(|at| at.elapsed() >= BETWEEN_WARNINGS) {
-                warn!(
-                    "the access log is losing lines: syslog at {}: {cause}",
-                    self.settings.server
-                );
-                self.warned = Some(Instant::now());
-            }
-        })?;
+        self.send(&message)?;
         Ok(lines.len().min(line.len() + 1))
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
     }
 }

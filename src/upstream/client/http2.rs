@@ -26,7 +26,8 @@ use crate::wire::{
 };
 
 const MAX_STREAMS: usize = 100;
-const STREAM_WINDOW: u32 = 256 * 1024;
+/// So much waits here for each client that has stopped reading, and no window can be taken back.
+const STREAM_WINDOW: u32 = 64 * 1024;
 /// Flow control slows single streams. A socket that takes nothing for this long is dead.
 const STALL_LIMIT: Duration = Duration::from_secs(60);
 

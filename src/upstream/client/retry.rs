@@ -27,6 +27,15 @@ pub trait Attempts: Send {
         connection: &mut Connection,
     ) -> impl Future<Output = Result<Arc<Response>, Self::Error>> + Send;
 
+    /// Gives the response back if it is the one to pass on. `None` is to try again.
+    fn accept(
+        &mut self,
+        head: Arc<Response>,
+        connection: Connection,
+    ) -> Option<(Arc<Response>, Connection)> {
+        Some((head, connection))
+    }
+
     /// `Ok` to try again. There is no progress if the connection could not be made.
     fn retry(&mut self, error: Self::Error, progress: Option<Progress>) -> Result<(), Self::Error>;
 }
@@ -44,7 +53,11 @@ pub async fn send<A: Attempts<Error: Send>>(
             }
         };
         match attempts.send(&mut connection).await {
-            Ok(response) => return Ok((response, connection)),
+            Ok(head) => {
+                if let Some(accepted) = attempts.accept(head, connection) {
+                    return Ok(accepted);
+                }
+            }
             Err(error) => attempts.retry(error, Some(connection.progress()))?,
         }
     }

@@ -21,7 +21,7 @@ pub struct Listed {
 impl ServiceDiscovery for Listed {
     async fn discover(&self) -> pingora::Result<(BTreeSet<Backend>, HashMap<u64, bool>)> {
         let found = self.pool.backends.iter().flat_map(|backend| {
-            let resolve = |host: &str| self.dns.addresses(host);
+            let resolve = |host: &str, port| self.dns.addresses(host, port);
             Endpoint::all(backend, &self.pool, self.tls.as_ref(), resolve).map(|endpoint| {
                 let mut settings = backend.clone();
                 if let (Address::Name { .. }, Socket::Ip(at)) = (&backend.address, &endpoint.socket)

@@ -21,15 +21,18 @@ pub struct CheckedBackends {
     pub backends: Backends,
     /// The backends by member index.
     pub keys: Vec<Backend>,
+    /// What the log calls each of them.
+    pub names: Vec<String>,
     /// The next pass, and the earliest time for it.
     next_pass: Mutex<(Arc<OnceCell<()>>, Instant)>,
 }
 
 impl CheckedBackends {
-    /// `targets` are by member index. `version` moves whenever a flag changes.
+    /// `targets` and `names` are by member index. `version` moves whenever a flag changes.
     pub async fn new(
         mut backends: Backends,
         targets: &[Arc<Target>],
+        names: Vec<String>,
         version: Arc<Version>,
     ) -> Arc<Self> {
         backends.set_health_check(Box::new(ProbeCheck {
@@ -43,6 +46,7 @@ impl CheckedBackends {
         let checked = Arc::new(Self {
             backends,
             keys,
+            names,
             next_pass: Mutex::new((Arc::default(), Instant::now())),
         });
         for (index, target) in targets.iter().enumerate() {

@@ -5,12 +5,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
+use http::Method;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use xxhash_rust::xxh3::xxh3_128;
 
-use crate::config::Health;
+use crate::config::{Check, CheckRequest, Health};
 use crate::store::Shared;
 use crate::upstream::Endpoint;
 
@@ -46,14 +47,43 @@ pub enum Claim {
 }
 
 /// The same in every process that has this endpoint under this check.
-pub fn identity(endpoint: &Endpoint, check: &Health) -> String {
-    let http = check.http.as_ref().map(|http| {
-        let status: Vec<_> = http.status.iter().map(|r| (r.start(), r.end())).collect();
-        json!([http.path, http.host, status, http.body_contains])
-    });
-    let (interval, timeout) = (check.interval.as_millis(), check.timeout.as_millis());
-    let described = json!([endpoint.identity(), interval, timeout, http]);
-    format!("{:032x}", xxh3_128(described.to_string().as_bytes()))
+pub fn identity(endpoint: &Endpoint, health: &Health) -> String {
+    let (http, request, service) = match &health.check {
+        Check::Connect => (None, None, None),
+        Check::Http {
+            request,
+            status,
+            body_contains,
+        } => {
+            let status: Vec<_> = status.0.iter().map(|r| (r.start(), r.end())).collect();
+            (
+                Some(json!([request.path, request.host, status, body_contains])),
+                Some(request),
+                None,
+            )
+        }
+        Check::Grpc { request, service } => (
+            Some(json!([request.path, request.host])),
+            Some(request),
+            Some(service),
+        ),
+    };
+    let (interval, timeout) = (health.interval.as_millis(), health.timeout.as_millis());
+    let probed = endpoint.for_probes(health).identity();
+    let mut described = vec![json!(probed), json!(interval), json!(timeout), json!(http)];
+    // A plain GET adds nothing, so that its identity is the one that every release gives it.
+    if let Some(CheckRequest {
+        method, headers, ..
+    }) = request
+        && (method != Method::GET || !headers.is_empty())
+    {
+        let headers: Vec<_> = headers
+            .iter()
+            .map(|(name, it)| (name, it.expose()))
+            .collect();
+        described.push(json!([method.as_str(), headers, service]));
+    }
+    format!("{:032x}", xxh3_128(json!(described).to_string().as_bytes()))
 }
 
 impl ProbeLease {

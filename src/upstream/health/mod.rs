@@ -1,6 +1,7 @@
 //! The health cache: one prober, and one record of its probes, for each address and check.
 
 mod check;
+mod grpc;
 mod lease;
 mod probe;
 mod record;

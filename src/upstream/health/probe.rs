@@ -10,11 +10,12 @@ use crossbeam_utils::atomic::AtomicCell;
 use http::{Method, StatusCode};
 use tokio::time::{Instant, timeout};
 
-use crate::config::{self, HttpCheck};
+use super::grpc::{self, GrpcError};
+use crate::config::{self, Check, CheckRequest};
 use crate::telemetry::CacheMeter;
 use crate::upstream::client::{self, Attempts, Connection, ConnectionPool, Progress, RequestHead};
 use crate::upstream::{DialError, Endpoint};
-use crate::wire::{FieldSink, Framing, Response, Stream};
+use crate::wire::{FieldSink, Fields, Frame, Framing, Response, Stream};
 
 /// How much of a body is searched for `body_contains`. The rest is read and dropped.
 const MAX_SEARCHED: usize = 64 * 1024;
@@ -33,6 +34,8 @@ pub enum ProbeError {
     Status(StatusCode),
     #[error("the body lacks the expected text")]
     Body,
+    #[error("{0}")]
+    Grpc(#[from] GrpcError),
 }
 
 impl From<DialError> for ProbeError {
@@ -52,9 +55,9 @@ pub struct Probe {
 }
 
 impl Probe {
-    pub fn new(endpoint: Endpoint, pool: &config::Pool, meter: Arc<CacheMeter>) -> Self {
+    pub fn new(backend: &Endpoint, pool: &config::Pool, meter: Arc<CacheMeter>) -> Self {
         Self {
-            endpoint,
+            endpoint: backend.for_probes(&pool.health),
             check: pool.health.clone(),
             connections: AtomicCell::new(pool.connections),
             idle: ConnectionPool::new(meter),
@@ -62,64 +65,102 @@ impl Probe {
     }
 
     pub async fn run(&self) -> Result<(), ProbeError> {
-        let probing = async {
-            match &self.check.http {
-                Some(http) => self.request(http).await,
-                None => Ok(self.endpoint.connect().await.map(drop)?),
-            }
-        };
-        let outcome = timeout(self.check.timeout, Box::pin(probing)).await;
+        let outcome = timeout(self.check.timeout, Box::pin(self.ask())).await;
         if outcome.is_err() {
             self.idle.flush();
         }
         outcome.unwrap_or(Err(ProbeError::TimedOut))
     }
 
-    async fn request(&self, check: &HttpCheck) -> Result<(), ProbeError> {
+    async fn ask(&self) -> Result<(), ProbeError> {
+        match &self.check.check {
+            Check::Connect => Ok(self.endpoint.connect().await.map(drop)?),
+            Check::Http {
+                request,
+                status,
+                body_contains,
+            } => {
+                let (body, _) = self.fetch(request, None, |it| status.contains(it)).await?;
+                let expected = body_contains.as_deref().unwrap_or_default();
+                let found = memchr::memmem::find(&body, expected.as_bytes());
+                found.map(drop).ok_or(ProbeError::Body)
+            }
+            Check::Grpc { request, service } => {
+                let call = Some(grpc::request(service));
+                let (body, end) = self.fetch(request, call, |it| it == 200).await?;
+                Ok(grpc::verdict(&body, &end)?)
+            }
+        }
+    }
+
+    /// Gives the start of the body, and the trailers or else the head's fields.
+    async fn fetch(
+        &self,
+        head: &CheckRequest,
+        grpc_call: Option<Vec<u8>>,
+        passes: impl Fn(u16) -> bool,
+    ) -> Result<(Vec<u8>, Fields), ProbeError> {
         let mut request = ProbeRequest {
             probe: self,
-            check,
+            head,
+            grpc_call,
             after_stale: false,
         };
         let (response, mut connection) = client::send(&mut request).await?;
-        let status = response.status;
-        if !(check.status.iter()).any(|range| range.contains(&status.as_u16())) {
-            return Err(ProbeError::Status(status));
+        if !passes(response.status.as_u16()) {
+            return Err(ProbeError::Status(response.status));
         }
-        let body = read_start_of_body(&mut connection).await?;
+        let (body, trailers) = read_start_of_body(&mut connection).await?;
         self.idle.put(connection, &self.connections.load());
-        let expected = check.body_contains.as_deref().unwrap_or_default();
-        let found = memchr::memmem::find(&body, expected.as_bytes());
-        found.map(drop).ok_or(ProbeError::Body)
+        Ok((
+            body,
+            trailers.map_or_else(|| response.fields.clone(), |it| *it),
+        ))
     }
 }
 
 struct ProbeRequest<'a> {
     probe: &'a Probe,
-    check: &'a HttpCheck,
+    head: &'a CheckRequest,
+    grpc_call: Option<Vec<u8>>,
     after_stale: bool,
 }
 
 impl RequestHead for ProbeRequest<'_> {
     fn method(&self) -> &Method {
-        &Method::GET
+        &self.head.method
     }
 
     fn target(&self) -> Cow<'_, [u8]> {
-        self.check.path.as_bytes().into()
+        self.head.path.as_bytes().into()
     }
 
     fn write_fields(&self, out: &mut impl FieldSink) {
-        let host = self.check.host.as_ref();
-        out.field(
-            b"Host",
-            host.unwrap_or(&self.probe.endpoint.authority).as_bytes(),
-        );
-        out.field(b"User-Agent", b"cirque-health");
+        let CheckRequest {
+            method,
+            host,
+            headers,
+            ..
+        } = self.head;
+        let host = host.as_ref().unwrap_or(&self.probe.endpoint.authority);
+        out.field(b"Host", host.as_bytes());
+        if !(headers.iter()).any(|(name, _)| name.eq_ignore_ascii_case("user-agent")) {
+            out.field(b"User-Agent", b"cirque-health");
+        }
+        for (name, value) in headers {
+            out.field(name.as_bytes(), value.expose().as_bytes());
+        }
+        if self.grpc_call.is_some() {
+            out.field(b"Content-Type", b"application/grpc");
+            out.field(b"TE", b"trailers");
+        } else if !method.is_safe() {
+            // Some servers answer 411 to a POST that states no length.
+            out.content_length(0);
+        }
     }
 
     fn body(&self) -> Framing {
-        Framing::EMPTY
+        Framing::Length(self.grpc_call.as_ref().map_or(0, Vec::len) as u64)
     }
 }
 
@@ -135,11 +176,14 @@ impl Attempts for ProbeRequest<'_> {
 
     async fn send(&mut self, connection: &mut Connection) -> Result<Arc<Response>, ProbeError> {
         connection.send_request(self)?;
+        if let Some(call) = &self.grpc_call {
+            connection.send(Frame::new(call.as_slice(), true))?;
+        }
         poll_fn(|cx| {
             loop {
                 // If the write fails, the read says why.
                 let _ = connection.poll_flush(cx);
-                let response = ready!(connection.poll_response(cx, &Method::GET))?;
+                let response = ready!(connection.poll_response(cx, &self.head.method))?;
                 if !response.is_interim() {
                     return Poll::Ready(Ok(response.into()));
                 }
@@ -154,14 +198,16 @@ impl Attempts for ProbeRequest<'_> {
     }
 }
 
-async fn read_start_of_body(connection: &mut Connection) -> io::Result<Vec<u8>> {
+async fn read_start_of_body(
+    connection: &mut Connection,
+) -> io::Result<(Vec<u8>, Option<Box<Fields>>)> {
     let mut body = Vec::new();
     poll_fn(|cx| {
         loop {
             let frame = ready!(connection.poll_frame(cx, false))?;
             body.extend(frame.data.iter().take(MAX_SEARCHED - body.len()));
             if frame.last {
-                return Poll::Ready(Ok(std::mem::take(&mut body)));
+                return Poll::Ready(Ok((std::mem::take(&mut body), frame.trailers)));
             }
         }
     })

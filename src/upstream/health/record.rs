@@ -1,5 +1,6 @@
 //! The outcomes of one target's probes so far.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use serde::Serialize;
@@ -21,6 +22,7 @@ pub struct Record {
     pub clean_passes: u32,
     /// How many probes in a row have ended as the latest did.
     streak: u32,
+    streak_began: Option<Instant>,
     pub latest: Option<Instant>,
     latest_error: Option<String>,
 }
@@ -51,6 +53,9 @@ impl Record {
             Some(_) if error.is_some() != self.latest_error.is_some() => 1,
             Some(_) => self.streak.saturating_add(1),
         };
+        if self.streak_began.is_none() || self.streak == 1 {
+            self.streak_began = Some(at);
+        }
         self.clean_passes = match error {
             None => self.clean_passes.saturating_add(1),
             Some(_) => 0,
@@ -63,6 +68,12 @@ impl Record {
         let passed = self.latest_error.is_none();
         let needed = if passed { check.rise } else { check.fall };
         (self.streak >= needed.get()).then_some(passed)
+    }
+
+    /// From the first to the last of the latest probes, if those all passed, or all failed.
+    pub fn streak_of(&self, passes: bool) -> Option<Range<Instant>> {
+        let span = self.streak_began?..self.latest?;
+        (self.latest_error.is_none() == passes).then_some(span)
     }
 
     /// The time of the latest probe, if the target is stable.

@@ -1,5 +1,6 @@
 //! One address under one check: when it is probed, and which pools hear of it.
 
+use std::collections::BTreeSet;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -18,10 +19,13 @@ use crate::upstream::Endpoint;
 use crate::upstream::moment::{Moment, round_up};
 
 const LONGEST_TRUST_IN_INTERVALS: u32 = 4;
+const NAMES_LOGGED: usize = 10;
 const MAX_GRAIN: Duration = Duration::from_millis(32);
 
 pub struct Target {
     pub(super) identity: String,
+    /// The backend's own, whichever port is probed.
+    address: String,
     /// When it last went from down to up.
     pub(in crate::upstream) recovered: Moment,
     pub(in crate::upstream) probe: Probe,
@@ -42,9 +46,10 @@ impl Target {
             .then(|| ProbeLease::new(Arc::clone(&context.store), &identity));
         Self {
             identity,
+            address: endpoint.to_string(),
             recovered: Moment::default(),
             record: Mutex::default(),
-            probe: Probe::new(endpoint, pool, Arc::clone(&context.meters.connection)),
+            probe: Probe::new(&endpoint, pool, Arc::clone(&context.meters.connection)),
             first_verdict: SetOnce::new(),
             lease,
             pools: Mutex::default(),
@@ -178,11 +183,35 @@ impl Target {
             return;
         }
         match error {
-            Some(error) => warn!("backend {} is down: {error}", self.probe.endpoint),
+            Some(error) => warn!(
+                "backend {} is down: {error}; it is {}",
+                self.address,
+                self.names()
+            ),
             None if first => {}
-            None => info!("backend {} is up", self.probe.endpoint),
+            None => info!("backend {} is up; it is {}", self.address, self.names()),
         }
         let _ = self.first_verdict.set(());
+    }
+
+    /// Its name in each pool that has it.
+    fn names(&self) -> String {
+        let pools = self.pools.lock();
+        let names =
+            (pools.iter()).filter_map(|(pool, index)| pool.upgrade()?.names.get(*index).cloned());
+        let mut names = Vec::from_iter(BTreeSet::from_iter(names));
+        if let more @ 1.. = names.len().saturating_sub(NAMES_LOGGED) {
+            names.splice(NAMES_LOGGED.., [format!("{more} more")]);
+        }
+        names.join(" and ")
+    }
+
+    /// Whether it is passing its probes, and was at a time when `other` was failing its own.
+    pub(in crate::upstream) fn passed_while_failed(&self, other: &Self) -> bool {
+        let passing = self.record.lock().streak_of(true);
+        let failing = other.record.lock().streak_of(false);
+        (passing.zip(failing))
+            .is_some_and(|(ours, theirs)| ours.start <= theirs.end && theirs.start <= ours.end)
     }
 
     pub(in crate::upstream) fn read(&self, up: bool) -> HealthReading {

@@ -23,7 +23,7 @@ pub struct RoutingCache {
 
 pub(super) struct Alive {
     tiers: Box<[Option<Tier>]>,
-    pub tables: [Table; 3],
+    pub tables: [Table; Tier::ALL.len()],
     version: AtomicU64,
     checked: Moment,
 }

@@ -36,6 +36,14 @@ enum Start {
     AtKey,
 }
 
+/// What decides where a request's walk begins.
+#[derive(Clone, Copy, Default)]
+pub struct Key {
+    pub hash: u64,
+    /// A retry takes nobody's turn, or the backend that it left would get the next request too.
+    pub is_retry: bool,
+}
+
 impl Table {
     pub fn new<'a>(balance: &Balance, backends: impl Iterator<Item = &'a Backend>) -> Self {
         let backends: Vec<_> = backends.collect();
@@ -74,11 +82,17 @@ impl Table {
         self.slots.len()
     }
 
-    pub fn find(&self, key: u64, mut accept: impl FnMut(usize) -> bool) -> Option<usize> {
-        let mut position = match &self.start {
-            Start::RoundRobin(next) => next.local().load(Relaxed),
-            Start::AtRandom => fastrand::usize(..self.size().max(1)),
-            Start::AtKey => self.slots.partition_point(|slot| slot.point < key as u32),
+    pub fn find(&self, key: Key, mut accept: impl FnMut(usize) -> bool) -> Option<usize> {
+        let (mut position, cursor) = match &self.start {
+            Start::RoundRobin(next) if !key.is_retry => {
+                (next.local().load(Relaxed), Some(next.local()))
+            }
+            Start::RoundRobin(_) | Start::AtRandom => (fastrand::usize(..self.size().max(1)), None),
+            Start::AtKey => (
+                self.slots
+                    .partition_point(|slot| slot.point < key.hash as u32),
+                None,
+            ),
         };
         for steps in 0..self.size() {
             if steps == LONG_WALK && !self.members.iter().any(|&member| accept(member)) {
@@ -89,8 +103,8 @@ impl Table {
             }
             let member = self.slots.get(position)?.member as usize;
             position += 1;
-            if let Start::RoundRobin(next) = &self.start {
-                next.local().store(position, Relaxed);
+            if let Some(cursor) = cursor {
+                cursor.store(position, Relaxed);
             }
             if accept(member) {
                 return Some(member);

@@ -7,14 +7,14 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::table::Table;
+use super::table::{Key, Table};
 use crate::config::Config;
 use crate::store::Shared;
-use crate::upstream::{Dispatch, Order, Pool, Standing, Unavailable, Upstreams};
+use crate::upstream::{Dispatch, Fault, Order, Pool, Standing, Unavailable, Upstreams};
 use crate::worker::LocalRef;
 
 /// `backends` are names, each perhaps with further keys. All of them pass their first probe.
-async fn pools(settings: &str, backends: &[&str]) -> [Arc<Pool>; 2] {
+pub async fn pools(settings: &str, backends: &[&str]) -> [Arc<Pool>; 2] {
     let origin = TcpListener::bind("127.0.0.1:0").unwrap();
     let address = origin.local_addr().unwrap();
     let backend = |keys| format!("{{address: '{address}', name: {keys}}}");
@@ -155,10 +155,37 @@ async fn least_requests_avoids_the_busy_backend() {
 async fn peak_ewma_avoids_the_slow_backend() {
     for pool in pools("balance: peak_ewma", &["a", "b", "c"]).await {
         let mut slow = attempt(&pool).await;
-        slow.answered(Instant::now() + Duration::from_secs(1));
+        slow.answered(200, Instant::now() + Duration::from_secs(1));
         let name = slow.member().unwrap().name().to_owned();
         drop(slow);
         assert!(!picks(&pool, 200).contains(&name));
+    }
+}
+
+#[tokio::test]
+async fn a_fast_failure_counts_against_a_backend_until_it_recovers() {
+    for method in ["least_requests", "peak_ewma"] {
+        fastrand::seed(1);
+        for pool in pools(&format!("balance: {method}"), &["a", "b", "c"]).await {
+            let share_of_a = async |status_of_a, millis_of_a| {
+                let mut turns = 0;
+                for _ in 0..1000 {
+                    let mut dispatch = attempt(&pool).await;
+                    let is_a = dispatch.chosen() == Some(0);
+                    let (status, millis) = if is_a {
+                        (status_of_a, millis_of_a)
+                    } else {
+                        (200, 50)
+                    };
+                    dispatch.answered(status, Instant::now() + Duration::from_millis(millis));
+                    turns += u32::from(is_a);
+                }
+                turns
+            };
+            assert!(share_of_a(503, 0).await < 50, "{method}");
+            share_of_a(200, 0).await;
+            assert!(share_of_a(200, 0).await > 250, "{method}");
+        }
     }
 }
 
@@ -183,7 +210,7 @@ async fn slow_start_raises_a_restored_backends_share_over_time() {
 async fn the_last_backend_is_never_ejected_and_an_ejected_one_is_a_last_resort() {
     for pool in pools("eject: {after: 1}", &["a", "b"]).await {
         for _ in 0..4 {
-            attempt(&pool).await.failed();
+            attempt(&pool).await.failed(Fault::Connect);
         }
         let is = |standing| pool.members.iter().find(|m| m.standing() == standing);
         let (up, ejected) = (is(Standing::Up).unwrap(), is(Standing::Ejected).unwrap());
@@ -206,12 +233,12 @@ async fn a_search_that_nobody_passes_does_not_go_round_the_ring() {
     let ring = Table::new(&pool.settings.balance, pool.settings.backends.iter());
     let mut asked = 0;
 
-    let found = ring.find(0, |_| {
+    let found = ring.find(Key::default(), |_| {
         asked += 1;
         false
     });
 
     assert_eq!(found, None);
     assert!(asked < 100, "{asked} of {}", ring.size());
-    assert_eq!(ring.find(0, |member| member == 2), Some(2));
+    assert_eq!(ring.find(Key::default(), |member| member == 2), Some(2));
 }

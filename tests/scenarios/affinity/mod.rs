@@ -4,6 +4,7 @@ mod assign;
 mod cache;
 mod cookie;
 mod endpoint;
+mod failing;
 mod failover;
 mod learn;
 mod lifetime;

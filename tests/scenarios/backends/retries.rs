@@ -4,14 +4,10 @@ use std::time::Duration;
 
 use tokio::time::sleep;
 
+use super::in_order;
 use crate::harness::*;
 
 const MIB: usize = 1 << 20;
-
-/// A pool whose every request goes to `first`, and any retry to `second`.
-fn in_order(lane: Lane, first: impl ToString, second: &Origin) -> Config {
-    Config::of(lane, [first.to_string(), second.with("backup: true")])
-}
 
 fn put(length: usize) -> String {
     format!("PUT / HTTP/1.1\r\nHost: h\r\nContent-Length: {length}\r\n\r\n")

@@ -1,8 +1,9 @@
-//! `explain`, `status` and `completions`.
+//! `explain`, `status`, `reload` and `completions`.
 
 mod agreement;
 mod explain;
 mod output;
+mod reload;
 mod status;
 
 use std::fmt::Display;

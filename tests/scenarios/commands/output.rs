@@ -15,6 +15,8 @@ async fn bash_completes_commands_flags_and_values() {
     for (typed, offered) in [
         ("ex", "explain"),
         ("status --ti", "--timeout"),
+        ("rel", "reload"),
+        ("reload --p", "--pid"),
         ("completions z", "zsh"),
     ] {
         let ask = format!(

@@ -56,6 +56,8 @@ async fn it_shows_pools_backends_and_hit_rates() {
         "{report}"
     );
     assert_eq!(row(&report, "a")[..6], ["a", "up", "1", "0", "1", "0"]);
+    assert_eq!(row(&report, "a")[7..11], ["1", "0", "0", "0"]);
+    assert_eq!(row(&report, "memory")[3], "of");
     assert_eq!(row(&report, "b")[1], "down");
     assert!(row(&report, "b").contains(&"refused"), "{report}");
     assert_eq!(

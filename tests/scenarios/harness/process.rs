@@ -98,9 +98,14 @@ impl Launch {
         self
     }
 
-    pub fn descriptor_limit(mut self, limit: u32) -> Self {
-        self.prelude = Some(format!("ulimit -n {limit}"));
+    /// Runs this shell command in the process first.
+    pub fn after(mut self, command: impl Display) -> Self {
+        self.prelude = Some(command.to_string());
         self
+    }
+
+    pub fn descriptor_limit(self, limit: u32) -> Self {
+        self.after(format!("ulimit -n {limit}"))
     }
 
     /// For [`Process::set_disk_full`].
@@ -172,8 +177,7 @@ impl Process {
         kill(Pid::from_raw(self.pid().cast_signed()), signal).unwrap();
     }
 
-    /// While it is, no file can be written beyond its first few pages.
-    #[cfg(feature = "peers")]
+    /// While it is, no file can be written beyond its first 30,000 bytes.
     pub fn set_disk_full(&self, full: bool) {
         let limit = if full {
             "--fsize=30000:"

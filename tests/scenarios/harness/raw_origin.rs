@@ -1,6 +1,7 @@
 //! A backend whose every byte is written by the scenario.
 
 use std::fmt::{self, Display};
+use std::net::SocketAddr;
 
 use tokio::net::TcpListener;
 
@@ -16,6 +17,10 @@ impl RawOrigin {
         let port = Port::reserve();
         let listener = port.listen(4096);
         Self { port, listener }
+    }
+
+    pub fn address(&self) -> SocketAddr {
+        self.port.address
     }
 
     /// The next new connection that has something to say, which a TCP probe has not.

@@ -7,7 +7,7 @@ use http::{Method, Response};
 
 use crate::harness::*;
 
-const CODINGS: [&str; 3] = ["gzip", "br", "zstd"];
+pub const CODINGS: [&str; 3] = ["gzip", "br", "zstd"];
 const TEXT: (&str, &str) = ("content-type", "text/html; charset=utf-8");
 
 fn compressing(lane: Lane, origin: impl std::fmt::Display) -> Config {
@@ -32,7 +32,7 @@ fn decoder<'a>(coding: &str, bytes: &'a [u8]) -> Box<dyn Read + 'a> {
     }
 }
 
-fn decoded(reply: &Reply) -> Vec<u8> {
+pub fn decoded(reply: &Reply) -> Vec<u8> {
     let (coding, mut plain) = (reply.header("content-encoding").unwrap(), Vec::new());
     decoder(coding, &reply.body)
         .read_to_end(&mut plain)

@@ -1,5 +1,5 @@
 //! What a route does to a request and its response.
 
-mod compression;
+pub mod compression;
 mod edits;
 mod rate_limit;

@@ -39,6 +39,7 @@ pub enum Needs {
 pub fn needs_of(keys: &file::Route) -> Vec<(Spot, Needs)> {
     let file::RouteTimeouts {
         connect,
+        r#try,
         response,
         stream_idle,
     } = &keys.timeouts;
@@ -51,7 +52,10 @@ pub fn needs_of(keys: &file::Route) -> Vec<(Spot, Needs)> {
         keys.rewrite_location.spot(),
         keys.rewrite_cookie_path.spot(),
         keys.intercept_errors.spot(),
-        connect.spot().or(response.spot()).or(stream_idle.spot()),
+        keys.retry_unsafe.spot(),
+        [connect, r#try, response, stream_idle]
+            .iter()
+            .find_map(|it| it.spot()),
     ];
     let others = [
         (
@@ -109,7 +113,7 @@ impl Level {
             (route.request_headers, route.upgrades) = (none.request_headers, none.upgrades);
             (route.rewrite_location, route.rewrite_cookie_path) = (None, None);
             (route.cache, route.mirror) = (None, None);
-            (route.via, route.intercept_errors) = (false, false);
+            (route.via, route.intercept_errors, route.retry_unsafe) = (false, false, false);
         }
     }
 }

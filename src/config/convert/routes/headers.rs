@@ -99,7 +99,7 @@ fn is_host(name: &str) -> bool {
     name.eq_ignore_ascii_case("host")
 }
 
-fn editable(name: &str) -> Result<String> {
+pub fn editable(name: &str) -> Result<String> {
     let is_protected = FRAMING_AND_HOP_BY_HOP
         .iter()
         .any(|header| header.eq_ignore_ascii_case(name));

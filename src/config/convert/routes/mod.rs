@@ -3,7 +3,7 @@
 mod actions;
 mod files;
 mod guards;
-mod headers;
+pub(super) mod headers;
 mod keyspace;
 mod matcher;
 mod options;
@@ -162,7 +162,7 @@ impl<'a> Reader<'a> {
             name,
             listener, host, path, path_exact, path_prefix, path_regex, method, when, priority,
             pool, split, files, redirect, respond, redis,
-            allow, deny, auth, cors, rate_limit, body_size, timeouts,
+            allow, deny, auth, cors, rate_limit, body_size, timeouts, retry_unsafe,
             strip_prefix, rewrite, rewrite_location, rewrite_cookie_path,
             request_headers, response_headers, error_pages, intercept_errors,
             compress, via, upgrades, cache, mirror, access_log,
@@ -214,6 +214,10 @@ impl<'a> Reader<'a> {
         set(
             &mut route.intercept_errors,
             scope.optional(&intercept_errors, boolean)?,
+        );
+        set(
+            &mut route.retry_unsafe,
+            scope.optional(&retry_unsafe, boolean)?,
         );
         set(&mut route.compress, scope.optional(&compress, boolean)?);
         set(

@@ -79,11 +79,13 @@ pub fn timeouts(
 ) -> Result<()> {
     let file::RouteTimeouts {
         connect,
+        r#try,
         response,
         stream_idle,
     } = keys;
     let read = |key| scope.optional(key, |text| duration(text).map(Some));
     set(&mut timeouts.connect, read(&connect)?);
+    set(&mut timeouts.attempt, read(&r#try)?);
     set(&mut timeouts.response, read(&response)?);
     set(&mut timeouts.stream_idle, read(&stream_idle)?);
     Ok(())

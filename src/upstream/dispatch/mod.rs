@@ -1,17 +1,16 @@
 //! One request's dealings with a pool, over all its attempts.
 
+mod outcomes;
+
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::Instant;
 
+use self::outcomes::Answer;
 use super::client::{Connection, PrivateConnections};
-use super::{DialError, Member, Pool, Standing, Unavailable};
-use crate::config::Balance;
+use super::{DialError, Member, Pool, Subject, Tie, Unavailable};
 use crate::worker::Local;
-
-/// What a failure counts as in `peak_ewma`, where failing fast must not look like being fast.
-const FAILURE_LATENCY: Duration = Duration::from_secs(1);
 
 pub struct Dispatch {
     pool: Local<Pool>,
@@ -22,8 +21,8 @@ pub struct Dispatch {
     failed_on: Vec<usize>,
     /// An attempt has failed on a reused connection.
     after_stale: bool,
-    /// The attempt has a response, and no failure so far.
-    going_well: bool,
+    answer: Answer,
+    pub subject: Subject,
     /// Set once the client has signed in a connection. From then on it shares none.
     pub private: Option<Arc<PrivateConnections>>,
 }
@@ -37,7 +36,8 @@ impl Dispatch {
             began: None,
             failed_on: Vec::new(),
             after_stale: false,
-            going_well: false,
+            answer: Answer::None,
+            subject: Subject::default(),
             private: None,
         }
     }
@@ -54,6 +54,11 @@ impl Dispatch {
         self.began.is_some()
     }
 
+    /// When the attempt under way began.
+    pub fn began(&self) -> Option<Instant> {
+        self.began
+    }
+
     pub fn chosen(&self) -> Option<usize> {
         self.chosen
     }
@@ -66,6 +71,12 @@ impl Dispatch {
     pub async fn choose(&mut self, key: u64, now: Instant) -> Result<usize, Unavailable> {
         if let Some(index) = self.signed_in_member() {
             return self.insist(index, now).await.map(|()| index);
+        }
+        if matches!(self.subject.tie, Tie::Hash(_))
+            && self.pool.has_failed_lately()
+            && let Ok(own) = self.pool.select(key, &self.failed_on)
+        {
+            self.begin_trial(own);
         }
         let pool = &*self.pool;
         let enter = || loop {
@@ -87,11 +98,22 @@ impl Dispatch {
         Ok(index)
     }
 
+    /// A client that is tied to a backend, and keeps failing there, may be all that it serves. Then
+    /// only a request to another backend can show which of the two is at fault. Returns whether
+    /// this is that request.
+    pub fn begin_trial(&mut self, own: usize) -> bool {
+        let (pool, member) = (&self.pool, &self.pool.members[own]);
+        let is_due = self.failed_on.is_empty()
+            && (member.state.ejection).take_trial(self.subject.tie, &pool.settings.eject)
+            && pool.has_alternative(|index| index == own);
+        self.failed_on.extend(is_due.then_some(own));
+        is_due
+    }
+
     /// The backend to which the client has a connection of its own, if that can still serve it.
     fn signed_in_member(&self) -> Option<usize> {
         let index = self.private.as_ref()?.member_in(&self.pool)?;
-        let standing = self.pool.members[index].standing();
-        let serves = matches!(standing, Standing::Up | Standing::Draining);
+        let serves = self.pool.keeps_sessions_on(&self.pool.members[index]);
         (serves && !self.has_failed_on(index)).then_some(index)
     }
 
@@ -152,37 +174,32 @@ impl Dispatch {
         self.after_stale = true;
     }
 
-    pub fn answered(&mut self, now: Instant) {
-        self.going_well = true;
-        if let (Some(member), Some(began)) = (self.member(), self.began) {
-            member.state.answered(now - began);
-            self.observe(member, now - began, now);
-        }
-    }
-
-    /// Ends the attempt, and holds the failure against its backend.
-    pub fn failed(&mut self) {
-        self.going_well = false;
-        if let (Some(member), Some(began)) = (self.member(), self.began) {
-            let now = Instant::now();
-            self.observe(member, FAILURE_LATENCY.max(now - began), now);
-            self.pool.blame(member);
-            self.failed_on.extend(self.chosen);
-        }
+    /// Ends the attempt, and keeps later ones from its backend.
+    pub fn move_on(&mut self) {
+        let left = self.chosen.filter(|_| self.is_attempting());
         self.end_attempt();
+        self.failed_on.extend(left);
     }
 
-    /// Whether the pool allows another attempt. One that adds to its load needs the budget.
-    pub fn may_retry(&self, adds_load: bool) -> bool {
+    /// Names the backend of an earlier attempt, whose response is the one to pass on.
+    pub fn go_back_to(&mut self, index: Option<usize>) {
+        self.end_attempt();
+        self.chosen = index;
+    }
+
+    /// Whether the pool allows another attempt. One that adds to its load is paid for from the budget.
+    pub fn reserve_retry(&self, adds_load: bool) -> bool {
         self.failed_on.len() <= usize::from(self.pool.settings.retries)
             && self.failed_on.len() < self.pool.members.len()
             && (!adds_load || self.pool.state.retry_budget.spend())
     }
 
-    fn observe(&self, member: &Member, latency: Duration, now: Instant) {
-        if matches!(self.pool.settings.balance, Balance::PeakEwma) {
-            member.state.latency.local().observe(latency, now);
-        }
+    /// The same, for giving up an attempt that is still under way. That needs somewhere to go.
+    pub fn reserve_move(&self) -> bool {
+        let is_tried = |index| self.chosen == Some(index) || self.has_failed_on(index);
+        self.failed_on.len() < usize::from(self.pool.settings.retries)
+            && self.pool.has_alternative(is_tried)
+            && self.pool.state.retry_budget.spend()
     }
 
     /// Hands the attempt to a dispatch that can outlive the request. This one keeps the backend's name.
@@ -190,17 +207,16 @@ impl Dispatch {
         Self {
             pool: Local::clone(&self.pool),
             began: self.began.take(),
-            failed_on: Vec::new(),
+            answer: std::mem::replace(&mut self.answer, Answer::None),
+            failed_on: self.failed_on.clone(),
             private: self.private.clone(),
             ..*self
         }
     }
 
     pub fn end_attempt(&mut self) {
+        self.count_answer();
         if let (Some(_), Some(member)) = (self.began.take(), self.member()) {
-            if self.going_well {
-                member.state.forgive();
-            }
             self.pool.leave(member);
         }
     }

@@ -1,5 +1,8 @@
 //! The streams of an HTTP/2 connection, each in a task of its own.
 
+mod settings;
+mod uploads;
+
 use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::Arc;
@@ -7,7 +10,7 @@ use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
-use h2::server::{Builder, SendResponse};
+use h2::server::SendResponse;
 use h2::{Reason, RecvStream};
 use http::Method;
 use http::header::HOST;
@@ -16,45 +19,21 @@ use pingora::protocols::http::v2::server::{H2Accept, HttpSession};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until, timeout};
 
+use self::settings::{STREAMS_UNDER_PRESSURE, settings};
+use self::uploads::Uploads;
 use super::Listener;
-use crate::config::Config;
+use crate::memory::{self, Pressure, Refusal, SMALL_BUFFER};
 use crate::proxy::client::Client;
-use crate::proxy::downstream::{Http1, Http2, Next};
+use crate::proxy::downstream::{Http1, Http2, Next, StreamMemory};
 use crate::proxy::exchange::Exchange;
 use crate::proxy::{Failure, pipeline};
-use crate::wire::http2::SEND_BUFFER;
-use crate::wire::{Corked, PathEscaper, Reply, Stream};
+use crate::wire::{Corked, Framing, PathEscaper, Reply, Shared, Stream};
 
 const MAX_MALFORMED: usize = 32;
-/// An upload moves at most this much in each round trip.
-const STREAM_WINDOW: u32 = 1 << 20;
-/// The most that all the uploads of one connection can leave waiting for their backends.
-const CONNECTION_WINDOW: u32 = 16 << 20;
 /// How long a client has to answer a GOAWAY, and so to hear that no request was lost.
 const GOAWAY_LIMIT: Duration = Duration::from_secs(1);
 
 type Connection = h2::server::Connection<pingora::protocols::Stream, Bytes>;
-
-fn settings(
-    Config {
-        limits, express, ..
-    }: &Config,
-) -> Builder {
-    let mut settings = Builder::new();
-    settings
-        .max_concurrent_streams(limits.streams)
-        // A browser that leaves a page cancels all its streams at once.
-        .max_pending_accept_reset_streams(limits.streams as usize)
-        // What is over this is refused unseen, so the limit itself is left to `read_head`.
-        .max_header_list_size(2 * limits.header_size as u32)
-        .initial_window_size(STREAM_WINDOW)
-        .initial_connection_window_size(CONNECTION_WINDOW)
-        .max_send_buffer_size(SEND_BUFFER);
-    if *express {
-        settings.enable_connect_protocol();
-    }
-    settings
-}
 
 /// The streams of one connection that are being served.
 struct Streams {
@@ -63,6 +42,7 @@ struct Streams {
     tasks: JoinSet<()>,
     /// A stream that is reset no longer counts for HTTP/2, though its task takes a moment to end.
     max_tasks: usize,
+    uploads: Uploads,
     malformed: usize,
     digest: Arc<Digest>,
 }
@@ -78,7 +58,7 @@ impl Listener {
         stream.upgrade();
         let socket = Corked::share(stream, stall_limit);
         socket.lock().escaper = Some(PathEscaper::default());
-        let streams = self.serve_streams(Box::new(socket.clone()), client);
+        let streams = self.serve_streams(socket.clone(), client);
         let is_orderly = socket.drive(streams).await;
         let Some(Corked { stream, error, .. }) = socket.into_inner() else {
             return;
@@ -92,13 +72,15 @@ impl Listener {
     }
 
     /// Returns whether it ended in good order, so that the client may still be reading responses.
-    async fn serve_streams(
-        self: &Arc<Self>,
-        socket: pingora::protocols::Stream,
-        client: Arc<Client>,
-    ) -> bool {
+    async fn serve_streams(self: &Arc<Self>, socket: Shared<Corked>, client: Arc<Client>) -> bool {
         let limits = self.proxy.current.get().config.limits;
-        let handshake = settings(&self.proxy.current.get().config).handshake(socket);
+        let mut is_restricted = memory::pressure() == Pressure::Full;
+        if is_restricted {
+            memory::count(Refusal::Concurrency);
+        }
+        let transport: pingora::protocols::Stream = Box::new(socket.clone());
+        let handshake =
+            settings(&self.proxy.current.get().config, is_restricted).handshake(transport);
         let Ok(Ok(mut connection)) = timeout(limits.header_timeout, handshake).await else {
             return false;
         };
@@ -107,6 +89,7 @@ impl Listener {
             client,
             tasks: JoinSet::new(),
             max_tasks: 2 * limits.streams as usize,
+            uploads: Uploads::new(socket),
             malformed: 0,
             digest: Arc::default(),
         };
@@ -115,7 +98,10 @@ impl Listener {
         let mut alarm = pin!(sleep_until(idle_until));
         let is_orderly = poll_fn(|cx| {
             loop {
-                while let Poll::Ready(Some(_)) = streams.tasks.poll_join_next(cx) {
+                while let Poll::Ready(Some(ended)) = streams.tasks.poll_join_next_with_id(cx) {
+                    streams
+                        .uploads
+                        .end(ended.map_or_else(|error| error.id(), |(id, ())| id));
                     last_busy = Instant::now();
                     let limit = if is_leaving {
                         GOAWAY_LIMIT
@@ -129,10 +115,16 @@ impl Listener {
                     (idle_until, is_leaving) = (Instant::now() + GOAWAY_LIMIT.max(grace), true);
                     connection.graceful_shutdown();
                 }
+                // The number of streams cannot be raised, so the client is sent to a new connection.
+                if is_restricted && memory::pressure() == Pressure::Low {
+                    is_restricted = false;
+                    connection.graceful_shutdown();
+                }
                 let was_idle = streams.tasks.is_empty();
                 if let Poll::Ready(is_orderly) = streams.poll_accept(cx, &mut connection) {
                     return Poll::Ready(is_orderly);
                 }
+                streams.uploads.account(&mut connection);
                 match (was_idle, streams.tasks.is_empty()) {
                     // The first task of a set wakes nobody until the set has been polled.
                     (true, false) => continue,
@@ -151,7 +143,7 @@ impl Listener {
         })
         .await;
         // Streams that are still open now fail, and are given a moment to record why.
-        drop(connection);
+        drop((connection, streams.uploads));
         let ending = async { while streams.tasks.join_next().await.is_some() {} };
         let _ = timeout(GOAWAY_LIMIT, ending).await;
         is_orderly
@@ -192,15 +184,23 @@ impl Streams {
         mut respond: SendResponse<Bytes>,
     ) {
         let is_reset = respond.poll_reset(&mut Context::from_waker(Waker::noop()));
-        let (head, body) = request.into_parts();
+        let (head, mut body) = request.into_parts();
         match self.admit(&head, !body.is_end_stream(), is_reset.is_ready()) {
             Ok(mut exchange) => {
-                let mut stream = Http2::new(body, respond);
-                self.tasks.spawn(async move {
+                // A short body is within what the stream counts for.
+                let is_short = matches!(exchange.request.body, Framing::Length(length) if length <= SMALL_BUFFER as u64);
+                let window = (!is_short).then(|| body.flow_control().clone());
+                let mut stream = Http2::new(body, respond, StreamMemory::reserve(&exchange));
+                let task = self.tasks.spawn(async move {
                     pipeline::serve(&mut stream, &mut exchange).await;
+                    let limit = exchange.limits().client_timeout;
                     drop(exchange);
+                    stream.until_written(limit).await;
                     stream.linger().await;
                 });
+                if let Some(window) = window {
+                    self.uploads.begin(task, window);
+                }
             }
             Err(Some(reply)) => {
                 let sent = respond.send_response(reply.to_http2(), false);
@@ -222,8 +222,9 @@ impl Streams {
             is_reset.is_ready(),
         ) {
             Ok(exchange) => {
-                let general = self.listener.general;
-                self.tasks.spawn(general.serve_http2(session, exchange));
+                let (general, memory) = (self.listener.general, StreamMemory::reserve(&exchange));
+                self.tasks
+                    .spawn(general.serve_http2(session, exchange, memory));
             }
             Err(Some(reply)) => {
                 let head = Box::new(reply.to_http2().into_parts().0.into());
@@ -248,6 +249,13 @@ impl Streams {
             proxy.metrics.count(None, Some(Failure::ClientClosed));
         }
         if is_reset || self.tasks.len() >= self.max_tasks {
+            return Err(None);
+        }
+        // Twice as many as a new connection is allowed, for the same reason as `max_tasks`.
+        if self.tasks.len() >= 2 * STREAMS_UNDER_PRESSURE as usize
+            && memory::pressure() == Pressure::Full
+        {
+            memory::count(Refusal::Stream);
             return Err(None);
         }
         let (snapshot, client) = (self.listener.snapshot(), Arc::clone(&self.client));

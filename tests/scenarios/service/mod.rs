@@ -1,5 +1,7 @@
 //! Running as a service: the daemon, its files, its user and its supervisor.
 
+mod slow_start;
+
 use std::fs::{self, Permissions};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::Path;
@@ -88,6 +90,23 @@ async fn the_flags_pid_file_wins_and_a_stale_one_is_overwritten() {
         format!("{}\n", cirque.pid())
     );
     assert!(!cirque.path("unused").exists());
+}
+
+#[tokio::test]
+async fn a_pid_file_that_cannot_hold_the_id_fails_the_start_with_its_name() {
+    let origin = Origin::start("a");
+    let config = Config::of(Lane::Express, [&origin]).top("pid_file: pid");
+
+    for (prelude, cause) in [
+        ("mkfifo pid", "not a regular file"),
+        ("ulimit -f 0", "too large"),
+    ] {
+        let process = Launch::run(&config).after(prelude).spawn();
+
+        assert_eq!(process.exit().await.code(), Some(1));
+        let line = process.stderr.line("cannot write the pid file ").await;
+        assert!(line.contains(cause), "{line}");
+    }
 }
 
 #[apply(on_both_lanes)]
@@ -213,5 +232,6 @@ async fn systemd_hears_of_readiness_reloads_upgrades_and_the_stop() {
     assert!(notice().await.starts_with(reloading));
     assert_eq!(notice().await, ready(successor.pid));
     successor.signal(SIGTERM);
-    assert_eq!(notice().await, "STOPPING=1\n");
+    // The default `shutdown_timeout`, and ten seconds.
+    assert_eq!(notice().await, "STOPPING=1\nEXTEND_TIMEOUT_USEC=40000000\n");
 }

@@ -1,5 +1,7 @@
 //! One line for each request, which no client can forge and no reader can hold up.
 
+mod outputs;
+
 use std::fs::read_to_string;
 
 use serde_json::{Value, json};

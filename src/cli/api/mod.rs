@@ -1,5 +1,7 @@
 //! A client of the admin API, which may turn out to be any server at all.
 
+mod flags;
+
 use std::future::poll_fn;
 use std::io;
 use std::time::Duration;
@@ -10,20 +12,24 @@ use serde_json::{Map, Value};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
+pub use self::flags::ApiFlags;
 use crate::config::Secret;
 use crate::wire::{FieldSink, Frame, Http1Stream, Socket, Stream, end_head};
 
 /// Room for about 200,000 backends.
 const MAX_PAGE: usize = 64 << 20;
 const MAX_QUOTED: usize = 200;
+const MAX_DIAGNOSTIC: usize = 4096;
+
+type Response = (StatusCode, Vec<u8>);
 
 pub struct Api {
-    address: Authority,
+    pub address: Authority,
     token: Option<Secret>,
 }
 
 impl Api {
-    pub fn at(address: &str, token: Option<Secret>) -> Result<Self, &'static str> {
+    fn at(address: &str, token: Option<Secret>) -> Result<Self, &'static str> {
         let address = address.strip_prefix("http://").unwrap_or(address);
         let address = address.trim_end_matches('/').parse::<Authority>().ok();
         let address = address
@@ -40,13 +46,27 @@ impl Api {
     pub async fn survey(&self, limit: Duration) -> Result<(Map<String, Value>, bool), String> {
         let asking = async {
             // In this order, a page from before the first probes is never taken for a ready one's.
-            let (readiness, _) = self.get("/readyz").await?;
-            Ok((self.stats().await?, readiness == StatusCode::OK))
+            let (readiness, _) = self.ask(Method::GET, "/readyz").await?;
+            let stats = self.page(self.ask(Method::GET, "/stats").await?)?;
+            Ok((stats, readiness == StatusCode::OK))
         };
-        timeout(limit, asking).await.unwrap_or_else(|_| {
-            let limit = humantime::format_duration(limit);
-            Err(format!("{} did not answer within {limit}", self.address))
-        })
+        self.within(limit, asking).await
+    }
+
+    pub async fn reload(&self, limit: Duration) -> Result<(), String> {
+        let (status, body) = self
+            .within(limit, self.ask(Method::POST, "/reload"))
+            .await?;
+        if let (StatusCode::BAD_REQUEST, Some(cause)) = (status, error_in(&body)) {
+            let address = &self.address;
+            return Err(format!(
+                "{address} refused to reload: {cause:.MAX_DIAGNOSTIC$}"
+            ));
+        }
+        match self.page((status, body))?.get("reloaded") {
+            Some(Value::Bool(true)) => Ok(()),
+            _ => Err(self.is_no_balancer()),
+        }
     }
 
     pub fn is_no_balancer(&self) -> String {
@@ -54,49 +74,65 @@ impl Api {
         format!("what answers at {address} is not Cirque's admin API; see `admin.address`")
     }
 
-    async fn stats(&self) -> Result<Map<String, Value>, String> {
-        let (status, body) = self.get("/stats").await?;
-        let (address, page) = (&self.address, serde_json::from_slice::<Map<_, _>>(&body));
+    async fn within<T>(
+        &self,
+        limit: Duration,
+        asking: impl Future<Output = Result<T, String>>,
+    ) -> Result<T, String> {
+        timeout(limit, asking).await.unwrap_or_else(|_| {
+            let limit = humantime::format_duration(limit);
+            Err(format!("{} did not answer within {limit}", self.address))
+        })
+    }
+
+    fn page(&self, (status, body): Response) -> Result<Map<String, Value>, String> {
+        let address = &self.address;
         match (status, &self.token) {
-            (StatusCode::OK, _) => page.map_err(|_| self.is_no_balancer()),
+            (StatusCode::OK, _) => serde_json::from_slice(&body).map_err(|_| self.is_no_balancer()),
             (StatusCode::UNAUTHORIZED, Some(_)) => Err(format!("{address} refused the token")),
             (StatusCode::UNAUTHORIZED, None) => Err(format!(
                 "{address} needs a token: set CIRQUE_ADMIN_TOKEN, or give the config with -c"
             )),
-            _ => Err(match page.unwrap_or_default().get("error") {
-                Some(Value::String(why)) => {
-                    format!("{address} answered {status}: {why:.MAX_QUOTED$}")
-                }
-                _ => format!("{} (it answered {status})", self.is_no_balancer()),
+            _ => Err(match error_in(&body) {
+                Some(why) => format!("{address} answered {status}: {why:.MAX_QUOTED$}"),
+                None => format!("{} (it answered {status})", self.is_no_balancer()),
             }),
         }
     }
 
-    async fn get(&self, path: &str) -> Result<(StatusCode, Vec<u8>), String> {
+    async fn ask(&self, method: Method, path: &str) -> Result<Response, String> {
         let address = self.address.as_str();
         let socket = TcpStream::connect(address).await.map_err(|cause| {
             format!("cannot reach {address}: {cause}; is Cirque running, with `admin` set?")
         })?;
-        let reply = self.exchange(socket, path).await;
+        let reply = self.exchange(socket, method, path).await;
         reply.map_err(|cause| match cause.kind() {
             io::ErrorKind::InvalidData => self.is_no_balancer(),
             _ => format!("cannot read the answer from {address}: {cause}"),
         })
     }
 
-    async fn exchange(&self, socket: TcpStream, path: &str) -> io::Result<(StatusCode, Vec<u8>)> {
+    async fn exchange(
+        &self,
+        socket: TcpStream,
+        method: Method,
+        path: &str,
+    ) -> io::Result<Response> {
         let mut stream = Http1Stream::new(Socket::Tcp(socket));
         let request = stream.queue();
-        request.extend(format!("GET {path} HTTP/1.1\r\n").bytes());
+        request.extend(format!("{method} {path} HTTP/1.1\r\n").bytes());
         request.field(b"Host", self.address.as_str().as_bytes());
         if let Some(token) = &self.token {
             let credentials = format!("Bearer {}", token.expose());
             request.field(b"Authorization", credentials.as_bytes());
         }
+        if method == Method::POST {
+            request.field(b"Content-Length", b"0");
+        }
         end_head(request, false);
         poll_fn(|cx| stream.poll_flush(cx)).await?;
 
-        let head = poll_fn(|cx| stream.poll_response(cx, &Method::GET)).await?;
+        let head = poll_fn(|cx| stream.poll_response(cx, &method)).await?;
         let mut body = Vec::new();
         loop {
             let frame =
@@ -110,4 +146,9 @@ impl Api {
             }
         }
     }
+}
+
+fn error_in(body: &[u8]) -> Option<String> {
+    let page = serde_json::from_slice::<Value>(body).ok()?;
+    page.get("error")?.as_str().map(Into::into)
 }

@@ -1,5 +1,7 @@
 //! `limits`, and a pool's `timeouts` once a response has begun.
 
+mod memory;
+
 use std::time::{Duration, Instant};
 
 use crate::failures::{assert_failure, assert_recorded};

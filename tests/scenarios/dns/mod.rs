@@ -1,5 +1,9 @@
 //! Backends that are given by host name.
 
+mod forms;
+mod setting;
+mod system;
+
 use std::collections::BTreeSet;
 use std::net::Ipv4Addr;
 use std::time::Duration;

@@ -1,22 +1,43 @@
-//! Log lines on their way to a file or a pipe that may be slow.
+//! Log lines on their way to an output that may be slow, full or away.
+
+mod file;
+mod writer;
 
 use std::io::{self, Write};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
+use std::sync::mpsc::{self, SyncSender};
+use std::thread;
 use std::time::Duration;
-use std::{mem, thread};
 
 use parking_lot::Mutex;
 
+pub use self::file::LogFile;
+use self::writer::Writer;
 use crate::worker::PerWorker;
 
 /// How much one worker may have waiting before its lines are dropped.
 const CAPACITY: usize = 4 << 20;
-const INTERVAL: Duration = Duration::from_millis(25);
 const FLUSH_LIMIT: Duration = Duration::from_secs(1);
 
-type Output = Box<dyn Write + Send>;
+pub trait Output: Send {
+    /// For warnings, and to tell another output from the same one opened again.
+    fn name(&self) -> String;
+
+    /// Writes some of the lines, and gives how many bytes that was. After `WouldBlock` they are
+    /// offered again later, and after any other error they are dropped.
+    fn write(&mut self, lines: &[u8]) -> io::Result<usize>;
+}
+
+impl Output for io::Sink {
+    fn name(&self) -> String {
+        "nowhere".into()
+    }
+
+    fn write(&mut self, lines: &[u8]) -> io::Result<usize> {
+        Ok(lines.len())
+    }
+}
 
 /// Workers append to buffers of their own, and one thread does the writing.
 #[derive(Clone)]
@@ -28,17 +49,17 @@ pub struct Spool {
 #[derive(Default)]
 struct Shared {
     buffers: PerWorker<Mutex<Vec<u8>>>,
-    next_output: Mutex<Option<Output>>,
+    next_output: Mutex<Option<Box<dyn Output>>>,
     dropped: AtomicU64,
 }
 
 impl Spool {
-    pub fn start(name: &str, output: Output) -> io::Result<Self> {
+    pub fn start(name: &'static str, output: Box<dyn Output>) -> io::Result<Self> {
         let shared = Arc::new(Shared::default());
         let (flushes, requests) = mpsc::sync_channel(1);
-        let writer = Arc::clone(&shared);
-        let thread = thread::Builder::new().name(name.into());
-        thread.spawn(move || writer.write_out(output, &requests))?;
+        let writer = Writer::new(name, output, Arc::clone(&shared));
+        let thread = thread::Builder::new().name(name.replace(' ', "-"));
+        thread.spawn(move || writer.run(&requests))?;
         Ok(Self { shared, flushes })
     }
 
@@ -51,7 +72,7 @@ impl Spool {
         }
     }
 
-    pub fn redirect(&self, output: Output) {
+    pub fn redirect(&self, output: Box<dyn Output>) {
         *self.shared.next_output.lock() = Some(output);
     }
 
@@ -67,42 +88,6 @@ impl Spool {
             let _ = written.recv_timeout(FLUSH_LIMIT);
         }
     }
-}
-
-impl Shared {
-    fn write_out(&self, mut output: Output, flushes: &Receiver<SyncSender<()>>) {
-        let mut lines = Vec::new();
-        loop {
-            let request = flushes.recv_timeout(INTERVAL);
-            if let Some(next) = self.next_output.lock().take() {
-                output = next;
-            }
-            for buffer in self.buffers.iter() {
-                mem::swap(&mut *buffer.lock(), &mut lines);
-                let lost = memchr::memchr_iter(b'\n', unwritten(&mut output, &lines)).count();
-                self.dropped.fetch_add(lost as u64, Relaxed);
-                lines.clear();
-            }
-            match request {
-                Ok(done) => drop(done),
-                Err(RecvTimeoutError::Timeout) => {}
-                Err(RecvTimeoutError::Disconnected) => return,
-            }
-        }
-    }
-}
-
-/// Writes the lines, and gives what is left of them if the output fails.
-fn unwritten<'a>(output: &mut Output, lines: &'a [u8]) -> &'a [u8] {
-    let mut rest = lines;
-    while !rest.is_empty() {
-        match output.write(rest) {
-            Ok(length @ 1..) => rest = &rest[length..],
-            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-            _ => return rest,
-        }
-    }
-    output.flush().map_or(lines, |()| rest)
 }
 
 /// A [`Spool`] for a logger that writes one whole line at a time.
