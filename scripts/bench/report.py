@@ -65,13 +65,13 @@ def details(comparison: Comparison) -> str:
         [each.contender.label, each.rate, each.p50, each.p99, each.cost, comparison.ratio(each)]
         for each in comparison.results.values()
     ]
-    return _table(["Contender", "Requests/s", "p50", "p99", "Cost", "Ratio"], rows)
+    return table(["Contender", "Requests/s", "p50", "p99", "Cost", "Ratio"], rows)
 
 
 def summary(comparisons: Sequence[Comparison]) -> str:
     heads = ["Scenario", "Cirque", "nginx", "HAProxy", "Ratio", "To", "Cirque's p99", "Its p99"]
     return (
-        f"{_table(heads, map(_summary_row, comparisons))}\n\n"
+        f"{table(heads, map(_summary_row, comparisons))}\n\n"
         "Costs are CPU time per request, or memory per connection. The ratio is the other's cost\n"
         "over Cirque's, so above 1 Cirque is ahead."
     )
@@ -106,7 +106,7 @@ def against_baseline(comparisons: Sequence[Comparison]) -> str:
                 rows.append([scenario.title + variant, new.cost, old.cost, ratio, new.p99, old.p99])
     heads = ["Scenario", "Cirque", "Baseline", "Ratio", "Cirque's p99", "The baseline's"]
     return (
-        f"{_table(heads, rows)}\n\n"
+        f"{table(heads, rows)}\n\n"
         "The ratio is the median of each round's: the baseline's cost over Cirque's, so above 1\n"
         "Cirque has gained."
     )
@@ -118,7 +118,7 @@ def hit_rates(caches: Mapping[str, Lookups]) -> str:
         total = lookups.hits + lookups.misses
         rate = f"{lookups.hits / total:.2%}" if total else _NONE
         rows.append([name, rate, f"{lookups.hits:,}", f"{lookups.misses:,}"])
-    return _table(["Cirque's cache", "Hit rate", "Hits", "Misses"], rows)
+    return table(["Cirque's cache", "Hit rate", "Hits", "Misses"], rows)
 
 
 def environment(contenders: Iterable[Contender]) -> str:
@@ -131,6 +131,6 @@ def _milliseconds(values: Sequence[float]) -> str:
     return f"{median(values):.2f} ms" if values else _NONE
 
 
-def _table(heads: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+def table(heads: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     head, *body = (f"| {' | '.join(cells)} |" for cells in (heads, *rows))
     return "\n".join([head, "|---|" + "--:|" * (len(heads) - 1), *body])

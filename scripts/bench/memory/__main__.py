@@ -10,16 +10,18 @@ from dataclasses import replace
 from .. import machine
 from ..command_line import orderly_exit, positive
 from ..errors import BenchError
-from . import caching, churn, crowds, transfers
+from . import caching, churn, crowds, stalls, transfers
 from .findings import Finding, table
 from .setting import Setting
 
-_TRIAL_SECONDS = 600
+_TRIAL_SECONDS = 900
 _TRIALS: dict[str, Callable[[Setting], Awaitable[list[Finding]]]] = {
     "download": transfers.download,
     "upload": transfers.upload,
     "trickle": crowds.trickling,
     "idle": crowds.idle,
+    "stalled": stalls.stalled,
+    "budget": stalls.past_the_budget,
     "bursts": churn.bursts,
     "reloads": churn.reloads,
     "cache": caching.overflow,

@@ -27,7 +27,7 @@ async def bursts(setting: Setting) -> list[Finding]:
     with TemporaryDirectory(prefix="cirque-bench-") as directory:
         async with setting.start(_certificate(Path(directory))) as cirque:
             for _ in range(_ROUNDS):
-                await asyncio.to_thread(_burst, cirque.tls_port, clients)
+                await asyncio.to_thread(_burst, cirque.second_port, clients)
                 levels.append(await cirque.resident_at_rest())
     return _levelling(f"{_ROUNDS} bursts of {clients} TLS and HTTP/2 clients", setting, levels)
 

@@ -3,7 +3,7 @@
 import asyncio
 import json
 import re
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,7 +14,7 @@ from ..servers import Program, Server, serve, write_config
 from .backend import Backend
 from .wire import fetch
 
-# The allocator returns free pages after a second, and only when it is next called.
+# A page goes back to the system once it has been free for a second, at the next collection.
 _SETTLE_SECONDS = 1.2
 
 
@@ -23,7 +23,7 @@ class Balancer:
     server: Server
     values: dict[str, object]
     port: int
-    tls_port: int
+    second_port: int
     admin_port: int
 
     def resident(self) -> int:
@@ -38,10 +38,13 @@ class Balancer:
             await fetch(self.port)
         return self.resident()
 
+    def metric(self, name: str) -> int:
+        """The sum of its series."""
+        page = client.get(self.admin_port, "/metrics")
+        return sum(map(int, re.findall(rf"^{name}(?:{{.*}})? (\d+)", page, re.MULTILINE)))
+
     def check_connections(self, expected: int) -> None:
-        metrics = client.get(self.admin_port, "/metrics")
-        found = re.search(r"^cirque_connections (\d+)", metrics, re.MULTILINE)
-        if found is None or int(found[1]) < expected:
+        if self.metric("cirque_connections") < expected:
             raise BenchError(f"fewer than {expected} connections are open")
 
     async def reload(self, backends: Sequence[Backend]) -> None:
@@ -66,14 +69,20 @@ class Setting:
 
     @asynccontextmanager
     async def start(
-        self, certificate: Path | None = None, cache_size: int = 0
+        self,
+        certificate: Path | None = None,
+        cache_size: int = 0,
+        changes: Mapping[str, str] | None = None,
     ) -> AsyncIterator[Balancer]:
-        """It has served one request. The certificate's file also holds its key."""
+        """It has served one request. Its second port speaks HTTP/2, over TLS if there is a
+        certificate, whose file also holds its key. `changes` go in the template's slots."""
         backend = await Backend.start()
-        port, tls_port, admin_port = (machine.free_port() for _ in range(3))
-        listener: dict[str, object] = {"address": f"{machine.LOOPBACK}:{tls_port}"}
+        port, second_port, admin_port = (machine.free_port() for _ in range(3))
+        listener: dict[str, object] = {"address": f"{machine.LOOPBACK}:{second_port}"}
         if certificate:
             listener["tls"] = {"certificates": [dict.fromkeys(["cert", "key"], str(certificate))]}
+        else:
+            listener["h2c"] = True
         values: dict[str, object] = {
             "express": json.dumps(self.express),
             "port": port,
@@ -83,6 +92,10 @@ class Setting:
             "response_cache": json.dumps(
                 {"size": f"{cache_size}B"} if cache_size else {"enabled": False}
             ),
+            "protocol": "http1",
+            "route": "cache: {default_ttl: 1h}",
+            "more_limits": "",
+            **(changes or {}),
         }
         variables = ["MIMALLOC_PURGE_DELAY=0"] if self.thrifty else []
         command = [*variables, machine.locate(self.binary), "run", "-c"]
@@ -91,7 +104,7 @@ class Setting:
             server.wait_until_ready(admin_port, "/readyz")
             try:
                 await fetch(port)
-                yield Balancer(server, values, port, tls_port, admin_port)
+                yield Balancer(server, values, port, second_port, admin_port)
             except (BenchError, OSError, EOFError) as error:
                 raise server.failure(error) from error
             finally:

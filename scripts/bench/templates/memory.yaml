@@ -4,7 +4,7 @@ access_log: {to: none}
 admin:
   address: 127.0.0.1:@admin_port
 # So that no client is dropped before it has been measured.
-limits: {header_timeout: 10m, client_timeout: 10m}
+limits: {header_timeout: 10m, client_timeout: 10m, @more_limits}
 
 listeners:
   - address: 127.0.0.1:@port
@@ -13,7 +13,9 @@ listeners:
 pools:
   origin:
     backends: @backends
+    protocol: @protocol
+    timeouts: {connect: 1m, response: 10m}
 
 caches: {response: @response_cache}
 routes:
-  - {pool: origin, cache: {default_ttl: 1h}}
+  - {pool: origin, @route}

@@ -1,0 +1,1 @@
+"""What clients see of a failing backend, through Cirque, HAProxy and nginx."""
