@@ -5,12 +5,13 @@ export PATH := $(or $(CARGO_HOME),$(HOME)/.cargo)/bin:$(PATH)
 
 VENV := target/venv
 MCP_VENV := target/mcp-venv
+DRILL_PYTHON := target/drill-venv/bin/python
 NODE_BIN := tests/dashboard/node_modules/.bin
 PYTHON_CONFIG := scripts/pyproject.toml
 # The commit of the latest release.
 RELEASE := 121dfab
 
-.PHONY: help run test lint lint-rust lint-scripts lint-dashboard bench bench-memory bench-purge
+.PHONY: help run test lint lint-rust lint-scripts lint-dashboard bench bench-faults bench-memory bench-purge
 .PHONY: microbench conformance fuzz drill drill-short package test-install test-upgrade record-release
 
 help: ## List these targets
@@ -62,7 +63,7 @@ lint-scripts: ## Run only ShellCheck, Ruff and mypy
 	shellcheck .ci/run scripts/*.sh packaging/postinst packaging/prerm packaging/postrm
 	$(VENV)/bin/ruff format --no-cache --config $(PYTHON_CONFIG) --check scripts tests/mcp
 	$(VENV)/bin/ruff check --no-cache --config $(PYTHON_CONFIG) scripts tests/mcp
-	$(VENV)/bin/mypy --strict --config-file $(PYTHON_CONFIG) scripts
+	$(VENV)/bin/mypy --strict --config-file $(PYTHON_CONFIG) --python-executable $(DRILL_PYTHON) scripts
 	$(VENV)/bin/mypy --strict --config-file $(PYTHON_CONFIG) --python-executable $(MCP_VENV)/bin/python tests/mcp
 
 lint-dashboard: ## Run only Biome and TypeScript
@@ -75,6 +76,11 @@ bench: ## Compare with nginx and HAProxy; ARGS=--help lists the options
 	@scripts/setup.sh build bench
 	cargo build --release --locked
 	PYTHONPATH=scripts python3 -m bench $(ARGS)
+
+bench-faults: ## Count the errors that clients see while a backend fails, beside nginx and HAProxy
+	@scripts/setup.sh build bench
+	cargo build --release --locked
+	PYTHONPATH=scripts python3 -m bench.faults $(ARGS)
 
 bench-memory: ## Check that memory stays within its bounds; ARGS=--help lists the options
 	@scripts/setup.sh build bench
@@ -98,13 +104,13 @@ conformance: ## Score the response cache with the public http-cache-tests suite
 drill: ## Break a fleet under load for 5 minutes; ARGS=--help lists the options
 	@scripts/setup.sh build drill
 	cargo build --release --locked
-	PYTHONPATH=scripts python3 -m drill $(ARGS)
+	PYTHONPATH=scripts $(DRILL_PYTHON) -m drill $(ARGS)
 
 drill-short: ## Run only the 20-second drill, and the tests that show it can fail
 	@scripts/setup.sh build drill
 	cargo test --locked --features peers --no-run
-	PYTHONPATH=scripts python3 -m drill --cirque target/debug/cirque --seconds 20 --seed 1 $(ARGS)
-	PYTHONPATH=scripts python3 -m unittest discover -s scripts/drill/tests -t scripts
+	PYTHONPATH=scripts $(DRILL_PYTHON) -m drill --cirque target/debug/cirque --seconds 20 --seed 1 $(ARGS)
+	PYTHONPATH=scripts $(DRILL_PYTHON) -m unittest discover -s scripts/drill/tests -t scripts
 
 fuzz: ## Run each fuzz target for 5 minutes; ARGS="SECONDS [TARGET...]" chooses otherwise
 	@scripts/setup.sh build fuzz

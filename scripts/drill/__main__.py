@@ -63,7 +63,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--cirque", metavar="PATH", default="target/release/cirque", help="binary (%(default)s)")
     add("--seconds", type=positive, default=300, help="length of the load (%(default)s)")
     add("--seed", type=int, help="fixes the schedule of faults (random)")
-    add("--rate", type=positive, default=150, help="requests a second (%(default)s)")
+    add("--rate", type=positive, default=150, help="most requests a second (%(default)s)")
     add("--on-outage", choices=["serve", "refuse"], default="serve", help="(%(default)s)")
     add("--no-faults", action="store_true", help="run the load alone")
     plants = [plant.value for plant in Plant]

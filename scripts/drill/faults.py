@@ -8,11 +8,9 @@ from contextlib import AbstractContextManager
 
 from .fleet.fleet import Fleet
 from .fleet.node import Node
-from .history import Fault, Timeline, Window
+from .history import BACKEND_FAULTS, Fault, Timeline, Window
 from .schedule import Step
-
-# Half of the shortest timeout in the config.
-_STALL_SECONDS = 0.5
+from .traffic.mishaps import Sickness
 
 
 class Saboteur:
@@ -23,7 +21,7 @@ class Saboteur:
         for step in track:
             await asyncio.sleep(self._began + step.at - time.monotonic())
             match step.fault:
-                case Fault.BACKEND_KILL | Fault.BACKEND_FREEZE:
+                case fault if fault in BACKEND_FAULTS:
                     await self._backend(step)
                 case Fault.PRIMARY_KILL | Fault.PRIMARY_FREEZE:
                     await self._primary(step)
@@ -36,12 +34,18 @@ class Saboteur:
 
     async def _backend(self, step: Step) -> None:
         backend = self._fleet.backends[step.victim_among(len(self._fleet.backends))]
-        with self._window(step, backend):
-            if step.fault is Fault.BACKEND_FREEZE:
-                await backend.freeze(asyncio.sleep(step.hold + 1))
-            else:
-                await _kill_for(backend, step.hold)
-                await backend.start()
+        with self._window(step, backend) as window:
+            match step.fault:
+                case Fault.BACKEND_KILL:
+                    await _kill_for(backend, step.hold)
+                    await backend.start()
+                case Fault.BACKEND_FREEZE:
+                    await backend.freeze(asyncio.sleep(step.hold + 2))
+                case Fault.BACKEND_ERRORS:
+                    await backend.sicken(Sickness.ERRORS, asyncio.sleep(step.hold + 1))
+                case Fault.BACKEND_HANG:
+                    await backend.sicken(Sickness.HANGS, asyncio.sleep(step.hold + 2))
+            window.lifted = time.monotonic()
             await self._fleet.until_up(backend)
 
     async def _replica(self, step: Step) -> None:
@@ -103,7 +107,7 @@ class Saboteur:
             sentinel.launch()
             await redis.until_whole()
 
-    def _window(self, step: Step, victim: Node) -> AbstractContextManager[None]:
+    def _window(self, step: Step, victim: Node) -> AbstractContextManager[Window]:
         victim.check_alive()
         elapsed = time.monotonic() - self._began
         print(f"{elapsed:6.1f} s  {step.fault.value}: {victim.name}", file=sys.stderr)
@@ -113,13 +117,3 @@ class Saboteur:
 async def _kill_for(victim: Node, seconds: float) -> None:
     victim.kill()
     await asyncio.sleep(seconds)
-
-
-async def watch_for_stalls(timeline: Timeline) -> None:
-    """A machine that stands still makes timeouts fire, as a fault would. Never returns."""
-    while True:
-        before = time.monotonic()
-        await asyncio.sleep(0.05)
-        if (now := time.monotonic()) - before > _STALL_SECONDS:
-            # Time for an ejection to end and for queued writes to go out.
-            timeline.windows.append(Window(Fault.STALL, "all", before, now + 3))

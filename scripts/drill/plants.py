@@ -10,11 +10,19 @@ class Plant(Enum):
     RESENT_POST = "resent-post"
     # Clients send a PUT again although it was answered.
     RESENT_PUT = "resent-put"
+    # Clients ask for a 502 to a session's GET, and then send it on to any backend.
+    RESENT_SESSION = "resent-session"
+    # The replicas have `retry_unsafe`, and so repeat a POST.
+    UNSAFE_RETRIES = "unsafe-retries"
+    # The replicas retry none of the statuses that backends give.
+    NO_STATUS_RETRIES = "no-status-retries"
+    # The replicas give up on a response at the timeout of a try.
+    EARLY_TIMEOUT = "early-timeout"
     # Backends mark one user's page as public, so the cache gives it to others.
     SHARED_PAGE = "shared-page"
     FLIPPED_DOWNLOAD = "flipped-download"
     FLIPPED_UPLOAD = "flipped-upload"
-    # Backends pass their probes, and answer everything else with 500.
+    # Backends pass their probes, and answer everything else with 5xx.
     SICK_BACKENDS = "sick-backends"
     # Clients leave connections open, which the replicas then hold too.
     LEAKED_SOCKETS = "leaked-sockets"

@@ -4,8 +4,10 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 
 from .audit.affinity import Routing
-from .audit.findings import UNEXPLAINED, Findings
+from .audit.findings import UNEXPLAINED, UNRETRIED, Findings
+from .audit.repeats import Cause
 from .history import Fault, Request
+from .wire.message import Transport
 
 _EXAMPLES = 3
 _REQUESTS_BEFORE = 8
@@ -31,10 +33,14 @@ def evidence(findings: Findings) -> Iterator[str]:
 
 
 def _describe(findings: Findings, request: Request) -> str:
-    backends = ", ".join(each.backend for each in findings.deliveries.get(request.id, []))
+    backends = ", ".join(
+        f"{each.backend} ({'dropped' if each.dropped else each.status or 'no answer'})"
+        for each in findings.deliveries.get(request.id, [])
+    )
     return (
         f"{_span(findings, request.began, request.ended)}  #{request.id} {request.method} "
-        f"{request.target} via {request.replica} to {backends or 'no backend'}: "
+        f"{request.target} over {request.transport.value} via {request.replica} "
+        f"to {backends or 'no backend'}, ending at {request.backend or 'none'}: "
         f"{request.failure or request.damage or 200}"
     )
 
@@ -49,9 +55,11 @@ def _counts(findings: Findings) -> str:
     rows = [
         *((name, len(cases)) for name, cases in findings.breaches.items()),
         ("Requests", len(requests)),
+        *((f"Over {way.value}", sum(r.transport is way for r in requests)) for way in Transport),
         ("Failed requests", len(findings.failed)),
         ("Sessions", len({request.session for request in requests} - {None})),
         ("Legal retries", len(findings.legal_retries)),
+        *((f"Served by a retry after {each.value}", findings.rescues[each]) for each in Cause),
         ("Cache hits", sum(request.from_cache for request in requests)),
         *((f"Logged on the {lane} lane", findings.lanes[lane]) for lane in ("express", "general")),
     ]
@@ -71,9 +79,11 @@ def _routings(findings: Findings) -> str:
 def _failures(findings: Findings) -> str:
     causes = Counter(each.failure for each in findings.failed)
     provoked = Counter(each.failure for each in findings.failed if each.provoked)
-    unexplained = Counter(each.failure for each in findings.breaches[UNEXPLAINED])
-    rows = [(why, count, provoked[why], unexplained[why]) for why, count in causes.most_common()]
-    return _table(["Failure", "Requests", "Provoked", "Unexplained"], rows)
+    breaches = Counter(
+        each.failure for name in (UNRETRIED, UNEXPLAINED) for each in findings.breaches[name]
+    )
+    rows = [(why, count, provoked[why], breaches[why]) for why, count in causes.most_common()]
+    return _table(["Failure", "Requests", "Provoked", "Not excused"], rows)
 
 
 def _faults(findings: Findings) -> str:

@@ -10,12 +10,17 @@ from pathlib import Path
 from . import schedule
 from .audit.findings import Findings, Records
 from .audit.growth import Growth
-from .faults import Saboteur, watch_for_stalls
+from .faults import Saboteur
 from .fleet.fleet import Fleet
 from .history import Timeline
+from .pace import Pace
 from .plants import Plant
 from .traffic.client import Client
+from .traffic.connections import Connections
 from .traffic.load import Load
+
+# For every kind of retry to come up, however far the pace has dropped.
+_ENOUGH_REQUESTS = 2000
 
 
 @dataclass(frozen=True)
@@ -40,15 +45,23 @@ def drill(settings: Settings, directory: Path) -> Findings:
 async def _exercise(settings: Settings, fleet: Fleet) -> Records:
     await fleet.start()
     timeline, growth = Timeline(), Growth(fleet.replicas)
-    client = Client({each.name: each.port for each in fleet.replicas}, settings.plants)
-    load = Load(client, [each.name for each in fleet.replicas], settings.seed)
-    watchers = [asyncio.create_task(each) for each in (watch_for_stalls(timeline), growth.watch())]
+    replicas = {r.name: Connections(r.port, r.tls_port, fleet.certificate) for r in fleet.replicas}
+    client = Client(replicas, settings.plants)
+    load = Load(client, list(replicas), settings.seed)
+    pace = Pace(settings.rate, timeline)
+    watches = (pace.watch_own_clock(), pace.watch(fleet.replicas), growth.watch())
+    watchers = [asyncio.create_task(each) for each in watches]
 
     tracks = schedule.plan(settings.seed, settings.seconds) if settings.faults else []
     saboteur = Saboteur(fleet, timeline)
     # A slow machine makes the run longer, and drops no fault.
     faults = asyncio.gather(asyncio.sleep(settings.seconds), *map(saboteur.follow, tracks))
-    await asyncio.gather(faults, load.run(settings.rate, faults.done))
+    enough = min(settings.rate * settings.seconds, _ENOUGH_REQUESTS)
+
+    def is_over() -> bool:
+        return faults.done() and len(client.requests) >= enough
+
+    await asyncio.gather(faults, load.run(lambda: pace.rate, is_over))
 
     await fleet.until_whole()
     recovered_at = time.monotonic()

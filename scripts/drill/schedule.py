@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from random import Random
 
-from .history import Fault
+from .history import BACKEND_FAULTS, Fault
 
 # A track has one fault at a time, and the tracks run side by side. Each goes through all of its
 # faults in every round.
-_TRACKS = (
-    [Fault.BACKEND_KILL, Fault.BACKEND_FREEZE],
+_TRACKS: Sequence[Sequence[Fault]] = (
+    BACKEND_FAULTS,
     [
         Fault.REPLICA_KILL,
         Fault.REPLICA_FREEZE,
@@ -32,7 +32,7 @@ class Step:
     fault: Fault
     # Seconds into the run. A step waits for the recovery from the one before it on its track.
     at: float
-    # How long the victim stays dead or frozen.
+    # How long the victim stays dead, frozen or sick.
     hold: float
     # Chooses the victim among those that are eligible.
     lot: int

@@ -1,33 +1,128 @@
 """Which failed requests a fault accounts for.
 
+A backend's fault accounts only for a request that was at that backend, and could not be retried.
 Reloads, upgrades, flushes and the loss of a standby or a sentinel account for none.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+from enum import Enum
 
+from .. import rules
 from ..history import Fault, Request, Timeline
-from ..traffic import client
+from ..traffic import bodies, client
+from ..traffic.ledger import Delivery
+
+# Cirque's own words.
+BACKEND_CLOSED = "502 Bad Gateway: the backend closed the connection"
+CONNECT_FAILED = "502 Bad Gateway: the backend cannot be reached"
+TLS_FAILED = "502 Bad Gateway: TLS with the backend failed"
+SESSION_LOST = "503 Service Unavailable: the session's backend is gone"
+STORE_DOWN = "503 Service Unavailable: the session store cannot be reached"
+CONNECT_TIMEOUT = "504 Gateway Timeout: connecting to the backend timed out"
+RESPONSE_TIMEOUT = "504 Gateway Timeout: the backend did not answer in time"
+
+_KILL, _FREEZE = Fault.BACKEND_KILL, Fault.BACKEND_FREEZE
 
 
-def is_explained(request: Request, timeline: Timeline, homes: Collection[str] = ()) -> bool:
+class Verdict(Enum):
+    EXCUSED = "excused"
+    UNRETRIED = "a backend failed, and another should have been tried"
+    UNEXPLAINED = "unexplained"
+
+
+def judge(
+    request: Request,
+    deliveries: Sequence[Delivery],
+    timeline: Timeline,
+    homes: Collection[str] = (),
+) -> Verdict:
     """`homes` are the backends that have served the request's session."""
+    case = _Case(request, deliveries, timeline, homes)
+    if not case.has_cause():
+        return Verdict.UNEXPLAINED
+    return Verdict.UNRETRIED if case.was_due_a_retry() else Verdict.EXCUSED
 
-    def replica_had(*faults: Fault) -> bool:
-        return bool(timeline.find(faults, request.began, request.ended, request.replica))
 
-    cause = request.failure or ""
-    by_backend = request.provoked or bool(timeline.backend_trouble(request))
-    if cause in (client.REFUSED, client.CLOSED):
-        return replica_had(Fault.REPLICA_KILL, Fault.REPLICA_STOP)
-    if cause == client.CUT_SHORT:
-        return by_backend or replica_had(Fault.REPLICA_KILL, Fault.REPLICA_FREEZE)
-    if "session store" in cause:
-        return bool(request.session and timeline.store_trouble(request))
-    if "no backend is alive" in cause.lower():
-        # Only one is out at a time.
-        return bool(timeline.find([Fault.STALL], request.began, request.ended))
-    if "session's backend is gone" in cause and homes:
-        return any(timeline.backend_trouble(request, home) for home in homes)
-    if cause.startswith("504"):
-        return by_backend or replica_had(Fault.REPLICA_FREEZE)
-    return by_backend and cause.startswith(("502", "503"))
+class _Case:
+    def __init__(
+        self,
+        request: Request,
+        deliveries: Sequence[Delivery],
+        timeline: Timeline,
+        homes: Collection[str],
+    ) -> None:
+        self._request, self._deliveries = request, deliveries
+        self._timeline, self._homes = timeline, homes
+        # Where it ended. A dead backend records nothing, so a reply of Cirque's names the backend.
+        self._backend = request.backend or (deliveries[-1].backend if deliveries else "")
+        own = [each for each in deliveries if each.backend == self._backend]
+        self._last = own[-1] if own else Delivery(self._backend, request.began)
+        self._is_relayed = request.failure == bodies.error(self._last.status)
+
+    def has_cause(self) -> bool:
+        request, last, failure = self._request, self._last, self._request.failure
+        if failure in (client.REFUSED, client.CLOSED):
+            return self._replica_had(Fault.REPLICA_KILL, Fault.REPLICA_STOP)
+        if failure == STORE_DOWN:
+            return bool(request.session and self._timeline.store_trouble(request))
+        if self._is_relayed:
+            return (request.provoked and last.status == 502) or self._had(Fault.BACKEND_ERRORS)
+        if failure == client.CUT_SHORT:
+            broke = last.status is not None and (last.dropped or self._had(_KILL, _FREEZE))
+            stopped = self._replica_had(Fault.REPLICA_KILL, Fault.REPLICA_FREEZE)
+            return broke or stopped or self._has_stalled()
+        if self._has_stalled():
+            return str(failure).startswith(("502", "503", "504"))
+        if failure == SESSION_LOST:
+            # Probes take longer to pass than the fault takes to end.
+            down = self._timeline.find([_KILL, _FREEZE], request.began, request.ended)
+            return any(not self._homes or each.victim in self._homes for each in down)
+        if failure == BACKEND_CLOSED:
+            return last.dropped or self._had(_KILL)
+        if failure in (CONNECT_FAILED, TLS_FAILED):
+            return self._had(_KILL)
+        if failure == CONNECT_TIMEOUT:
+            return self._had(_FREEZE) or self._replica_had(Fault.REPLICA_FREEZE)
+        if failure == RESPONSE_TIMEOUT:
+            # One that is not retried must not be cut off at the timeout of a try.
+            has_waited = request.ended - request.began >= rules.RESPONSE_SECONDS
+            held = self._had(_FREEZE, Fault.BACKEND_HANG) or self._replica_had(Fault.REPLICA_FREEZE)
+            return has_waited and held
+        return False
+
+    def was_due_a_retry(self) -> bool:
+        request, last, failure = self._request, self._last, self._request.failure
+        if self._timeline.pauses(request) or self._attempts() >= rules.ATTEMPTS:
+            return False
+        is_bound = bool(request.names_session and request.session and request.session.pool.strict)
+        if failure in (CONNECT_FAILED, TLS_FAILED, CONNECT_TIMEOUT):
+            return not is_bound
+        if (
+            request.method not in rules.IDEMPOTENT_METHODS
+            or request.upload > rules.REPLAYABLE_BYTES
+        ):
+            return False
+        if self._is_relayed:
+            return last.status in rules.RETRIED_STATUSES and not request.names_session
+        if failure == BACKEND_CLOSED:
+            return last.status is None and not is_bound
+        if failure == RESPONSE_TIMEOUT:
+            # A backend may freeze in the middle of its answer, or give it when it thaws.
+            has_begun = last.answered_at < request.began + rules.RESPONSE_SECONDS
+            return not has_begun and not request.names_session
+        return False
+
+    def _attempts(self) -> int:
+        """At most. An attempt on a backend that is dead or frozen may leave no record."""
+        unseen = self._timeline.in_force([_KILL, _FREEZE], self._request)
+        return len({each.backend for each in self._deliveries} | {each.victim for each in unseen})
+
+    def _had(self, *faults: Fault) -> bool:
+        return bool(self._timeline.in_force(faults, self._request, self._backend))
+
+    def _replica_had(self, *faults: Fault) -> bool:
+        request = self._request
+        return bool(self._timeline.find(faults, request.began, request.ended, request.replica))
+
+    def _has_stalled(self) -> bool:
+        return bool(self._timeline.find([Fault.STALL], self._request.began, self._request.ended))

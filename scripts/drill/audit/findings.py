@@ -8,12 +8,17 @@ from ..fleet.fleet import Fleet
 from ..history import Fault, Request, Session, Timeline
 from ..traffic import bodies, ledger
 from ..traffic.load import POOLS
+from ..wire.message import Transport
 from . import affinity, failures, repeats
 from .affinity import Routing
+from .failures import Verdict
 from .growth import Growth
+from .repeats import Cause, Repeat
 
 MISROUTED, TWICE = "Misrouted sessions", "Requests delivered twice"
 CORRUPT, CROSS_USER = "Corrupt bodies", "Cross-user bodies"
+SESSION_RETRIED = "Sessions retried for a status or a timeout"
+UNRETRIED = "Failures that should have been retried"
 UNEXPLAINED = "Failures that no fault explains"
 UNRECOVERED = "Failures after the last recovery"
 _LEAST_SUCCESS = 0.5
@@ -37,6 +42,9 @@ class Findings:
         self.records = records
         requests, timeline = records.requests, records.timeline
         self.deliveries = ledger.read(backend.directory for backend in records.fleet.backends)
+        for request in requests:
+            # A backend that thaws records a request after the one that took it over.
+            self.deliveries.get(request.id, []).sort(key=lambda d: d.backend == request.backend)
         self.routings = list(affinity.audit(requests, self.deliveries, timeline, records.on_outage))
         self.failed = [each for each in requests if each.failure is not None]
         self.lanes = Counter(
@@ -44,13 +52,15 @@ class Findings:
             for replica in records.fleet.replicas
             for lane in re.findall(r" lane=(\w+)", (replica.directory / "access.log").read_text())
         )
-        repeated = [each for each in requests if len(self.deliveries.get(each.id, [])) > 1]
-        twice = [
-            each
-            for each in repeated
-            if not repeats.is_legal(each, self.deliveries[each.id], timeline)
-        ]
-        self.legal_retries = [each for each in repeated if each not in twice]
+        repeated, failed = self._repeats_by_kind(), self._failures_by_verdict()
+        self.legal_retries = repeated[Repeat.LEGAL]
+        # Retries that spared the client a failure, by what made them needed.
+        self.rescues = Counter(
+            cause
+            for request in self.legal_retries
+            if not request.failure
+            for cause in repeats.causes(request, self.deliveries[request.id], timeline)[:-1]
+        )
         # The first misrouted request of each session.
         misrouted = {
             request.session: request
@@ -60,10 +70,12 @@ class Findings:
         # Each of these must be empty.
         self.breaches: dict[str, list[Request]] = {
             MISROUTED: sorted(misrouted.values(), key=lambda request: request.id),
-            TWICE: twice,
+            SESSION_RETRIED: repeated[Repeat.OF_A_SESSION],
+            TWICE: repeated[Repeat.ILLEGAL],
             CORRUPT: self._damaged(bodies.CORRUPT),
             CROSS_USER: self._damaged(bodies.CROSS_USER),
-            UNEXPLAINED: self._unexplained(),
+            UNRETRIED: failed[Verdict.UNRETRIED],
+            UNEXPLAINED: failed[Verdict.UNEXPLAINED],
             UNRECOVERED: [r for r in self.failed if r.began > records.recovered_at],
         }
 
@@ -78,13 +90,23 @@ class Findings:
             found.append("The machine stalled for most of the run")
         return found + [f"Too little succeeded: {what}" for what in self._starved()]
 
-    def _unexplained(self) -> list[Request]:
+    def _repeats_by_kind(self) -> dict[Repeat, list[Request]]:
+        found = defaultdict(list)
+        for request in self.records.requests:
+            if len(own := self.deliveries.get(request.id, [])) > 1:
+                found[repeats.judge(request, own, self.records.timeline)].append(request)
+        return found
+
+    def _failures_by_verdict(self) -> dict[Verdict, list[Request]]:
         homes: dict[Session | None, set[str]] = defaultdict(set)
         for request in self.records.requests:
             if request.session and not request.failure:
                 homes[request.session] |= {d.backend for d in self.deliveries.get(request.id, [])}
-        timeline = self.records.timeline
-        return [r for r in self.failed if not failures.is_explained(r, timeline, homes[r.session])]
+        found, timeline = defaultdict(list), self.records.timeline
+        for request in self.failed:
+            own = self.deliveries.get(request.id, [])
+            found[failures.judge(request, own, timeline, homes[request.session])].append(request)
+        return found
 
     def _stalled(self) -> int:
         find = self.records.timeline.find
@@ -105,9 +127,14 @@ class Findings:
             for request, _, routing in self.routings
             if request.session and routing is Routing.HOME and not request.failure
         }
+        served = [request for request in requests if not request.failure]
+        of_clients = {request.transport for request in served}
+        of_backends = {d.transport for r in served for d in self.deliveries.get(r.id, [])}
         enough = {
             "of all requests": len(self.failed) < len(requests) * (1 - _LEAST_SUCCESS),
-            "on a retry": any(not request.failure for request in self.legal_retries),
+            **{f"on a retry after {each.value}": self.rescues[each] > 0 for each in Cause},
+            **{f"from clients over {each.value}": each in of_clients for each in Transport},
+            **{f"to backends over {each.value}": each in of_backends for each in Transport},
             "from the cache": any(request.from_cache for request in requests),
             **{f"on the {lane} lane": self.lanes[lane] > 0 for lane in ("express", "general")},
             **{f"in the pool {pool.name}": pool in at_home for pool in POOLS},

@@ -6,8 +6,11 @@ from collections.abc import Collection
 from contextlib import ExitStack
 from pathlib import Path
 
+from bench import tls
 from bench.machine import LOOPBACK
+from bench.scenarios import HOST
 
+from .. import rules
 from ..plants import Plant
 from .backend import Backend
 from .redis import Redis
@@ -25,7 +28,11 @@ class Fleet:
     ) -> None:
         """Whatever is started later is killed when `cleanup` closes."""
         self.redis = Redis(directory, cleanup)
-        self.backends = [Backend(directory / f"backend{n}", cleanup, plants) for n in range(5)]
+        self.certificate = cleanup.enter_context(tls.certificate())
+        self.backends = [
+            Backend(directory / f"backend{number}", cleanup, self.certificate, plants)
+            for number in range(5)
+        ]
         sentinels = [f"redis://{LOOPBACK}:{each.port}" for each in self.redis.sentinels]
         self.replicas: list[Replica] = []
         for number in range(3):
@@ -34,6 +41,9 @@ class Fleet:
                 "sentinels": json.dumps(sentinels),
                 "on_outage": on_outage,
                 "prefix": "apart" if apart else "cirque",
+                "certificate": self.certificate,
+                "host": HOST,
+                **_retry_settings(plants),
             }
             home = directory / f"replica{number}"
             self.replicas.append(Replica(home, cleanup, binary, self.backends, values, number))
@@ -55,3 +65,15 @@ class Fleet:
 
     async def until_store_is_up(self) -> None:
         await asyncio.gather(*(each.until_store_is_up() for each in self.replicas))
+
+
+def _retry_settings(plants: Collection[Plant]) -> dict[str, object]:
+    statuses = () if Plant.NO_STATUS_RETRIES in plants else rules.RETRIED_STATUSES
+    response = rules.TRY_SECONDS + 0.1 if Plant.EARLY_TIMEOUT in plants else rules.RESPONSE_SECONDS
+    return {
+        "retries": rules.ATTEMPTS - 1,
+        "retry_on": json.dumps([*statuses, "timeout"]),
+        "retry_unsafe": json.dumps(Plant.UNSAFE_RETRIES in plants),
+        "try_timeout": f"{rules.TRY_SECONDS}s",
+        "response_timeout": f"{response * 1000:.0f}ms",
+    }

@@ -14,11 +14,12 @@ from bench import servers
 from bench.errors import BenchError
 from bench.machine import LOOPBACK
 
-from ..messages import Stream, encode
+from ..wire import http1
+from ..wire.message import Message
 
 _TEMPLATES = Path(__file__).parents[1] / "templates"
 _RECOVERY_SECONDS = 60
-_POLL_SECONDS = 0.1
+_POLL_SECONDS = 0.2
 
 
 class Node:
@@ -100,10 +101,11 @@ def is_running(pid: int) -> bool:
 
 async def fetch(port: int, target: str, method: str = "GET") -> bytes:
     """The body of a 200. Any other status is a ConnectionError."""
-    stream = await Stream.open(port)
-    with closing(stream.writer):
-        await stream.send(encode(f"{method} {target} HTTP/1.1", {"Host": f"{LOOPBACK}:{port}"}))
+    with closing(http1.Connection(*await asyncio.open_connection(LOOPBACK, port))) as stream:
+        stream.send(
+            Message({":method": method, ":path": target, ":authority": f"{LOOPBACK}:{port}"})
+        )
         head = await stream.head()
-        if head.line[1] != "200":
-            raise ConnectionError(f"{method} {target}: status {head.line[1]}")
+        if head[":status"] != "200":
+            raise ConnectionError(f"{method} {target}: status {head[':status']}")
         return await stream.body(head)

@@ -7,7 +7,6 @@ from pathlib import Path
 
 from bench.machine import LOOPBACK, locate
 
-from ..messages import Stream
 from .node import Node
 
 
@@ -87,12 +86,12 @@ def _id(sentinel: Node) -> str:
 
 async def _ask(server: Node, command: str) -> str:
     """For commands whose reply is one string. An error is a ConnectionError."""
-    stream = await Stream.open(server.port)
-    with closing(stream.writer):
-        await stream.send(f"{command}\r\n".encode())
-        line = (await stream.reader.readuntil(b"\r\n")).decode()
+    reader, writer = await asyncio.open_connection(LOOPBACK, server.port)
+    with closing(writer):
+        writer.write(f"{command}\r\n".encode())
+        line = (await reader.readuntil(b"\r\n")).decode()
         if length := re.match(r"\$(\d+)", line):
-            return (await stream.reader.readexactly(int(length[1]))).decode()
+            return (await reader.readexactly(int(length[1]))).decode()
         if not line.startswith("+"):
             raise ConnectionError(f"{command}: {line}")
         return line

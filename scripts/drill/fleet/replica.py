@@ -9,6 +9,7 @@ from typing import Any
 
 from bench.machine import LOOPBACK
 
+from .backend import Backend
 from .node import Node, fetch, is_running, reserve_port
 
 # A report must last this long to be believed, as the effects of a fault can trail its end.
@@ -21,12 +22,12 @@ class Replica(Node):
         directory: Path,
         cleanup: ExitStack,
         binary: str,
-        backends: Sequence[Node],
+        backends: Sequence[Backend],
         values: Mapping[str, object],
         edition: int,
     ) -> None:
         super().__init__(directory, cleanup)
-        self._admin_port = reserve_port(cleanup)
+        self.tls_port, self._admin_port = reserve_port(cleanup), reserve_port(cleanup)
         self._backends, self._values, self._edition = backends, values, edition
         self._successor: int | None = None
         self._upgrading = False
@@ -114,13 +115,20 @@ class Replica(Node):
         """Each edition has the backends in another order, and every third no express lane."""
         self._edition += 1
         turn = self._edition % len(self._backends)
-        backends = [
-            {"name": each.name, "address": f"{LOOPBACK}:{each.port}", "weight": 1 + place % 2}
-            for place, each in enumerate([*self._backends[turn:], *self._backends[:turn]])
-        ]
+        backends = [*self._backends[turn:], *self._backends[:turn]]
         values = {
             "admin_port": self._admin_port,
-            "backends": json.dumps(backends),
+            "tls_port": self.tls_port,
+            "backends": _members({each.name: each.port for each in backends}),
+            "tls_backends": _members({each.name: each.tls_port for each in backends}),
             "express": json.dumps(self._edition % 3 != 0),
         }
         return self.write_config("cirque.yaml", {**self._values, **values})
+
+
+def _members(ports: Mapping[str, int]) -> str:
+    members = [
+        {"name": name, "address": f"{LOOPBACK}:{port}", "weight": 1 + place % 2}
+        for place, (name, port) in enumerate(ports.items())
+    ]
+    return json.dumps(members)

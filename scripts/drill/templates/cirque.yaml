@@ -6,6 +6,8 @@ access_log: {to: access.log}
 admin: {address: "127.0.0.1:@admin_port"}
 listeners:
   - address: 127.0.0.1:@port
+  - address: 127.0.0.1:@tls_port
+    tls: {certificates: [{cert: "@certificate", key: "@certificate"}]}
 store:
   sentinel: {master: main, nodes: @sentinels}
   prefix: @prefix
@@ -15,33 +17,56 @@ store:
 caches:
   stats: {ttl: 50ms}
   response: {size: 8MiB, max_object: 1MiB}
+x-pool: &pool
+  backends: @backends
+  health: {path: /health, interval: 250ms, timeout: 1s, rise: 2, fall: 2, share: true}
+  retries: @retries
+  retry_on: @retry_on
+  eject: {after: 3, for: 1s, statuses: [500, 503]}
+  # A response has time for a connect and a try that both time out, and then for an answer.
+  timeouts: {connect: 2s, try: @try_timeout, response: @response_timeout}
+  connections: {idle_timeout: 2s}
+x-tls-pool: &tls-pool
+  <<: *pool
+  backends: @tls_backends
+  tls: {ca: "@certificate", server_name: @host}
+  # Fewer handshakes, which a debug build on a busy machine could not afford.
+  health: {path: /health, interval: 500ms, timeout: 1s, rise: 2, fall: 2, share: true}
+  connections: {idle_timeout: 4s}
 pools:
-  plain: &pool
-    backends: @backends
-    health: {path: /health, interval: 250ms, timeout: 1s, rise: 2, fall: 2, share: true}
-    eject: {for: 1s}
-    timeouts: {response: 2s}
-    connections: {idle_timeout: 2s}
+  plain:
+    <<: *pool
+    slow_start: 1s
+  multiplexed:
+    <<: *tls-pool
+    protocol: http2
+    balance: least_requests
   learn-strict:
     <<: *pool
     affinity: {mode: learn, cookie: sid, strict: true, ttl: 1d}
   learn:
-    <<: *pool
+    <<: *tls-pool
+    protocol: http2
     affinity: {mode: learn, header: X-Session, ttl: 1d}
   assign-strict:
-    <<: *pool
+    <<: *tls-pool
+    protocol: http2
     affinity: {mode: assign, header: X-Session, strict: true, ttl: 1d}
   assign:
-    <<: *pool
+    <<: *tls-pool
     affinity: {mode: assign, header: X-Session, ttl: 1d}
   cookie:
     <<: *pool
     affinity: {mode: cookie, ttl: 1d}
 routes:
-  - {path: /plain, pool: plain}
-  - {path: /cached, pool: plain, cache: {}}
-  - {path: /learn-strict, pool: learn-strict}
-  - {path: /learn, pool: learn}
-  - {path: /assign-strict, pool: assign-strict}
-  - {path: /assign, pool: assign}
-  - {path: /cookie, pool: cookie}
+  - retry_unsafe: @retry_unsafe
+    response_headers: {set: {X-Last-Backend: "${backend.name}"}}
+    routes:
+      - {path: /plain, pool: plain}
+      - {path: /cached, pool: plain, cache: {}}
+      - {path: /multiplexed, pool: multiplexed}
+      - {path: /learn-strict, pool: learn-strict}
+      - {path: /learn, pool: learn}
+      - {path: /assign-strict, pool: assign-strict}
+      - {path: /assign, pool: assign}
+      - {path: /cookie, pool: cookie}

@@ -2,21 +2,11 @@
 
 import unittest
 
-from ..audit import affinity, failures, growth, repeats
+from ..audit import affinity, growth
 from ..audit.affinity import Routing
-from ..history import Fault, Pool, Request, Session, Timeline, Window
-from ..traffic import client
+from ..history import Fault, Pool, Request, Session
 from ..traffic.ledger import Delivery
-
-LEARN, STRICT = Pool("pool", "learn"), Pool("pool", "learn", strict=True)
-ASSIGN, COOKIE = Pool("pool", "assign"), Pool("pool", "cookie")
-# Every fault holds from second 10 to second 20.
-A_DEAD, B_DEAD = (Fault.BACKEND_KILL, "a"), (Fault.BACKEND_KILL, "b")
-OUTAGE = (Fault.PRIMARY_KILL, "redis")
-
-
-def timeline(*faults: tuple[Fault, str]) -> Timeline:
-    return Timeline([Window(fault, victim, 10, 20) for fault, victim in faults])
+from .cases import A_DEAD, ASSIGN, B_DEAD, COOKIE, LEARN, OUTAGE, STRICT, timeline
 
 
 def last(pool: Pool, visits: str, *faults: tuple[Fault, str], on_outage: str = "serve") -> Routing:
@@ -40,6 +30,16 @@ class Affinity(unittest.TestCase):
             self.assertIs(last(pool, "1:x:a 15:x:c", A_DEAD), Routing.MOVED)
             self.assert_misrouted(pool, "1:x:a 15:x:c", B_DEAD)
             self.assert_misrouted(pool, "1:x:a 25:x:c", A_DEAD)
+
+    def test_a_session_may_leave_its_backend_while_that_can_be_ejected(self) -> None:
+        for fault in (Fault.BACKEND_ERRORS, Fault.BACKEND_HANG):
+            self.assertIs(last(LEARN, "1:x:a 15:x:c", (fault, "a")), Routing.MOVED)
+            self.assert_misrouted(LEARN, "1:x:a 15:x:c", (fault, "b"))
+            self.assert_misrouted(STRICT, "1:x:a 15:x:c", (fault, "a"))
+
+    def test_a_replica_that_thaws_may_find_that_its_own_connect_has_timed_out(self) -> None:
+        self.assertIs(last(COOKIE, "1:x:a 15:x:c", (Fault.REPLICA_FREEZE, "x")), Routing.MOVED)
+        self.assert_misrouted(COOKIE, "1:x:a 15:x:c", (Fault.REPLICA_FREEZE, "y"))
 
     def test_a_strict_session_never_moves(self) -> None:
         self.assert_misrouted(STRICT, "1:x:a 15:x:c", A_DEAD)
@@ -75,39 +75,6 @@ class Affinity(unittest.TestCase):
     def test_no_other_fault_excuses_anything(self) -> None:
         for fault in (Fault.RELOAD, Fault.UPGRADE, Fault.REPLICA_KILL, Fault.STANDBY_KILL):
             self.assert_misrouted(LEARN, "12:x:a 15:y:c", (fault, "x"), (fault, "y"))
-
-
-class Repeats(unittest.TestCase):
-    def is_legal(self, method: str, answered: bool, *faults: tuple[Fault, str]) -> bool:
-        request = Request(0, method, "/", "x", began=9, ended=11)
-        deliveries = [Delivery("a", 9.9, answered), Delivery("b", 10.1, True)]
-        return repeats.is_legal(request, deliveries, timeline(*faults))
-
-    def test_a_post_is_never_repeated(self) -> None:
-        self.assertFalse(self.is_legal("POST", False, A_DEAD))
-
-    def test_a_put_is_repeated_only_if_it_got_no_answer(self) -> None:
-        self.assertTrue(self.is_legal("PUT", False))
-        self.assertTrue(self.is_legal("PUT", True, A_DEAD))
-        self.assertFalse(self.is_legal("PUT", True, (Fault.BACKEND_FREEZE, "a")))
-
-
-class Failures(unittest.TestCase):
-    def test_a_dropped_connection_needs_the_end_of_its_own_replica(self) -> None:
-        request = Request(0, "GET", "/", "x", began=15, ended=16, failure=client.CLOSED)
-        self.assertTrue(failures.is_explained(request, timeline((Fault.REPLICA_KILL, "x"))))
-        for fault in ((Fault.REPLICA_KILL, "y"), (Fault.UPGRADE, "x"), (Fault.RELOAD, "x"), A_DEAD):
-            self.assertFalse(failures.is_explained(request, timeline(fault)))
-
-    def test_one_dead_backend_never_leaves_none_alive(self) -> None:
-        request = Request(0, "GET", "/", "x", began=15, ended=16, failure="503 no backend is alive")
-        self.assertFalse(failures.is_explained(request, timeline(A_DEAD)))
-
-    def test_a_lost_session_needs_the_loss_of_its_own_backend(self) -> None:
-        request = Request(0, "GET", "/", "x", Session("id", STRICT), began=15, ended=16)
-        request.failure = "503 the session's backend is gone"
-        self.assertTrue(failures.is_explained(request, timeline(A_DEAD), ["a"]))
-        self.assertFalse(failures.is_explained(request, timeline(B_DEAD), ["a"]))
 
 
 class Growth(unittest.TestCase):

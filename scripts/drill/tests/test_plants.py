@@ -43,6 +43,18 @@ class Plants(unittest.TestCase):
         plants = [Plant.RESENT_PUT, Plant.SHARED_PAGE]
         self.assert_breaks(plants, [findings.TWICE, findings.CROSS_USER])
 
+    def test_a_session_that_is_sent_on_after_a_status_is_found(self) -> None:
+        self.assertIn(findings.SESSION_RETRIED, self.complaints(Plant.RESENT_SESSION))
+
+    def test_a_replica_that_repeats_a_post_is_found(self) -> None:
+        self.assert_breaks([Plant.UNSAFE_RETRIES], [findings.TWICE])
+
+    def test_a_status_that_is_not_retried_and_a_timeout_too_soon_are_found(self) -> None:
+        complaints = self.complaints(Plant.NO_STATUS_RETRIES, Plant.EARLY_TIMEOUT)
+        self.assertIn(findings.UNRETRIED, complaints)
+        self.assertIn(findings.UNEXPLAINED, complaints)
+        self.assertIn("Too little succeeded: on a retry after a status", complaints)
+
     def test_a_damaged_download_and_a_leak_are_found(self) -> None:
         complaints = self.complaints(Plant.FLIPPED_DOWNLOAD, Plant.LEAKED_SOCKETS)
         self.assertIn(findings.CORRUPT, complaints)
@@ -52,4 +64,6 @@ class Plants(unittest.TestCase):
         complaints = self.complaints(Plant.SICK_BACKENDS)
         self.assertIn("Too little succeeded: of all requests", complaints)
         self.assertIn(findings.UNEXPLAINED, complaints)
+        self.assertIn("Too little succeeded: from clients over HTTP/2", complaints)
+        self.assertIn("Too little succeeded: to backends over HTTP/2", complaints)
         self.assertIn(findings.UNRECOVERED, complaints)

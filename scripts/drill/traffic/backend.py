@@ -1,6 +1,7 @@
-"""A backend, as a process of its own. Arguments: DIRECTORY PORT [PLANT...]"""
+"""A backend, as a process of its own. Arguments: DIRECTORY PORT TLS_PORT CERTIFICATE [PLANT...]"""
 
 import asyncio
+import ssl
 import sys
 from collections.abc import Collection
 from contextlib import suppress
@@ -8,86 +9,146 @@ from pathlib import Path
 
 from bench.machine import LOOPBACK
 
-from ..messages import Head, Stream, encode
 from ..plants import Plant
+from ..rules import TRY_SECONDS
+from ..wire import http1, http2
+from ..wire.message import Head, Message, Stream, Transport
 from . import bodies, ledger
+from .mishaps import Mishap, Sickness
 from .order import Order
 
-# Values of `X-Mishap`. The first is done once to a request, so that its retry can succeed.
-HANG_UP, CUT_SHORT = "hang-up", "cut-short"
+# Past the timeout of one try, and well within that of the response.
+_DELAY_SECONDS = TRY_SECONDS + 0.3
 
 _CACHING = {
-    "/cached/public": {"Cache-Control": "public, max-age=2, stale-while-revalidate=1"},
-    "/cached/greeting": {"Cache-Control": "public, max-age=2"},
-    "/cached/private": {"Cache-Control": "private, max-age=60"},
-    "/cached/authorized": {"Cache-Control": "max-age=60"},
-    "/cached/varied": {"Cache-Control": "max-age=60", "Vary": "X-User"},
+    "/cached/public": {"cache-control": "public, max-age=2, stale-while-revalidate=1"},
+    "/cached/greeting": {"cache-control": "public, max-age=2"},
+    "/cached/private": {"cache-control": "private, max-age=60"},
+    "/cached/authorized": {"cache-control": "max-age=60"},
+    "/cached/varied": {"cache-control": "max-age=60", "vary": "X-User"},
 }
 
 
 class Backend:
     def __init__(self, directory: Path, plants: Collection[Plant]) -> None:
+        self._directory, self._plants = directory, plants
         self._ledger = ledger.Ledger(directory)
-        self._plants = plants
         # Shared by all backends, since a retry goes to another.
-        self._hung_up_on = directory.parent / "hung-up-on"
-        self._hung_up_on.mkdir(exist_ok=True)
+        self._mishaps_done = directory.parent / "mishaps-done"
+        self._mishaps_done.mkdir(exist_ok=True)
+        # The event loop alone would not keep them alive.
+        self._tasks: set[asyncio.Task[None]] = set()
 
     async def serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        stream = Stream(reader, writer)
-        with suppress(OSError, EOFError):
-            while await self._answer(stream, await stream.head()):
-                pass
-        writer.close()
+        tls = writer.get_extra_info("ssl_object")
+        if tls and tls.selected_alpn_protocol() == "h2":
+            await http2.Connection(reader, writer, is_client=False).run(self._begin_stream)
+            return
+        connection = http1.Connection(reader, writer)
+        while connection.is_open:
+            await self._serve(connection, Transport.TLS if tls else Transport.PLAIN)
+        connection.close()
 
-    async def _answer(self, stream: Stream, head: Head) -> bool:
-        """Whether the connection stays open."""
-        if head.line[1] == "/health":
-            await stream.send(encode("HTTP/1.1 200 OK", {}))
-            return True
-        request, user = head.fields["x-request-id"], head.fields["x-user"]
-        # The head alone counts as a delivery, since an application may act on it.
-        entry = self._ledger.open_entry(request)
-        order, upload = Order.parse(head.line[1]), await stream.body(head)
+    def _begin_stream(self, stream: Stream) -> None:
+        task = asyncio.create_task(self._serve(stream, Transport.HTTP2))
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+
+    async def _serve(self, stream: Stream, transport: Transport) -> None:
+        try:
+            head = await stream.head()
+            if head[":path"] == "/health":
+                stream.send(Message({":status": "200"}))
+            else:
+                # The head alone counts as a delivery, since an application may act on it.
+                entry = self._ledger.open_entry(head["x-request-id"], transport)
+                await self._answer(stream, head, entry)
+        except (OSError, EOFError):
+            stream.close()
+
+    async def _answer(self, stream: Stream, head: Head, entry: str) -> None:
+        request, user = head["x-request-id"], head["x-user"]
+        if self._has(Sickness.ERRORS) or Plant.SICK_BACKENDS in self._plants:
+            # Before the body is read, so that a retry finds the upload under way. The pools
+            # eject for both statuses, and retry only 503.
+            self._send_error(stream, entry, 503 if int(request) % 4 else 500)
+            await stream.body(head)
+            return
+        order, upload = Order.parse(head[":path"]), await stream.body(head)
         if order.upload and (damage := bodies.damage(upload, user, request, order.upload)):
             self._ledger.note(entry, ledger.DAMAGED, damage)
 
-        mishap = head.fields.get("x-mishap")
-        if mishap == HANG_UP and not (self._hung_up_on / request).exists():
-            (self._hung_up_on / request).touch()
-            return False
-        await asyncio.sleep(order.pause_ms / 2000)
-        reply = self._reply(order, user, request)
-        self._ledger.note(entry, ledger.ANSWERING)
-        if mishap == CUT_SHORT:
-            await stream.send(reply[: -order.download // 2])
-            return False
-        await stream.send(reply, order.pause_ms / 2000)
-        return True
+        mishap = self._mishap(head)
+        await asyncio.sleep(_DELAY_SECONDS if mishap is Mishap.DELAY else order.pause_ms / 2000)
+        # The answer then comes late, on a connection or stream that Cirque may have given up.
+        while self._has(Sickness.HANGS):
+            await asyncio.sleep(0.05)
+        if mishap is Mishap.HANG_UP:
+            self._drop(stream, entry)
+        elif mishap in (Mishap.ERROR, Mishap.ERROR_EVERYWHERE):
+            # The pools do not eject for it, so it is never a reason for a session to move.
+            self._send_error(stream, entry, 502)
+        else:
+            reply = self._reply(order, user, request)
+            self._ledger.note(entry, ledger.ANSWERING, 200)
+            if mishap is not Mishap.CUT_SHORT and not order.pause_ms:
+                stream.send(reply)
+                return
+            # So that faults find replies under way.
+            stream.send_half(reply)
+            await asyncio.sleep(order.pause_ms / 2000)
+            if mishap is Mishap.CUT_SHORT:
+                self._drop(stream, entry)
+            else:
+                stream.send_rest()
 
-    def _reply(self, order: Order, user: str, request: str) -> bytes:
-        if Plant.SICK_BACKENDS in self._plants:
-            return encode("HTTP/1.1 500 Internal Server Error", {})
-        fields = dict(_CACHING.get(order.path, {}))
+    def _has(self, sickness: Sickness) -> bool:
+        return (self._directory / sickness.value).exists()
+
+    def _mishap(self, head: Head) -> Mishap | None:
+        mishap = Mishap(head["x-mishap"]) if "x-mishap" in head else None
+        if mishap in (None, Mishap.CUT_SHORT, Mishap.ERROR_EVERYWHERE):
+            return mishap
+        with suppress(FileExistsError):
+            (self._mishaps_done / head["x-request-id"]).touch(exist_ok=False)
+            return mishap
+        return None
+
+    def _drop(self, stream: Stream, entry: str) -> None:
+        self._ledger.note(entry, ledger.DROPPING)
+        stream.close()
+
+    def _send_error(self, stream: Stream, entry: str, status: int) -> None:
+        self._ledger.note(entry, ledger.ANSWERING, status)
+        head = {":status": str(status), "x-backend": self._directory.name}
+        stream.send(Message(head, bodies.error(status).encode()))
+
+    def _reply(self, order: Order, user: str, request: str) -> Message:
+        head = {":status": "200", "x-backend": self._directory.name, **_CACHING.get(order.path, {})}
         match order.path:
             case "/cached/greeting":
-                fields["Set-Cookie"] = f"visitor={user}"
+                head["set-cookie"] = f"visitor={user}"
             case "/learn-strict/login":
-                fields["Set-Cookie"] = f"sid=s{request}"
+                head["set-cookie"] = f"sid=s{request}"
             case "/learn/login":
-                fields["X-Session"] = f"s{request}"
+                head["x-session"] = f"s{request}"
             case "/cached/private" if Plant.SHARED_PAGE in self._plants:
-                fields["Cache-Control"] = "public, max-age=60"
+                head["cache-control"] = "public, max-age=60"
         body = bodies.make(*order.reply_label(user, request), order.download)
         if Plant.FLIPPED_DOWNLOAD in self._plants and request.endswith("7"):
             body = bodies.flipped(body)
-        return encode("HTTP/1.1 200 OK", fields, body, bool(order.chunked))
+        return Message(head, body, bool(order.chunked))
 
 
-async def _main(directory: str, port: str, *plants: str) -> None:
+async def _main(directory: str, port: str, tls_port: str, certificate: str, *plants: str) -> None:
     backend = Backend(Path(directory), [Plant(each) for each in plants])
-    server = await asyncio.start_server(backend.serve, LOOPBACK, int(port), backlog=1024)
-    await server.serve_forever()
+    tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    tls.load_cert_chain(certificate)
+    tls.set_alpn_protocols(["h2", "http/1.1"])
+    # The plain port opens last, so that an answer on it means that both are open.
+    secure = await asyncio.start_server(backend.serve, LOOPBACK, tls_port, backlog=1024, ssl=tls)
+    plain = await asyncio.start_server(backend.serve, LOOPBACK, port, backlog=1024)
+    await asyncio.gather(secure.serve_forever(), plain.serve_forever())
 
 
 if __name__ == "__main__":

@@ -19,5 +19,9 @@ def damage(body: bytes, owner: str, subject: str, size: int) -> str | None:
     return CROSS_USER if named and named[1].decode() != owner else CORRUPT
 
 
+def error(status: int | None) -> str:
+    return f"{status} from a backend"
+
+
 def flipped(body: bytes) -> bytes:
     return body[:-1] + bytes([body[-1] ^ 1])

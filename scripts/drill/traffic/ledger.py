@@ -3,6 +3,7 @@
 Each line is one write to a file, made before the backend acts on it, so a kill loses none.
 """
 
+import math
 import os
 import time
 from collections import defaultdict
@@ -10,30 +11,37 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
+from ..wire.message import Transport
+
 FILE = "ledger"
-RECEIVED, ANSWERING, DAMAGED = "received", "answering", "damaged"
+RECEIVED, ANSWERING, DROPPING, DAMAGED = "received", "answering", "dropping", "damaged"
 
 
 @dataclass
 class Delivery:
     backend: str
     at: float
-    answered: bool = False
+    # Of the answer, and when that began.
+    status: int | None = None
+    answered_at: float = math.inf
+    # The backend closed the connection or reset the stream, as the client had asked.
+    dropped: bool = False
     # What is wrong with a body that arrived whole.
     damage: str | None = None
+    transport: Transport = Transport.PLAIN
 
 
 class Ledger:
     def __init__(self, directory: Path) -> None:
         self._file = os.open(directory / FILE, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o644)
 
-    def open_entry(self, request: str) -> str:
+    def open_entry(self, request: str, transport: Transport) -> str:
         entry = f"{request} {time.monotonic()}"
-        self.note(entry, RECEIVED)
+        self.note(entry, RECEIVED, transport.name)
         return entry
 
-    def note(self, entry: str, event: str, detail: str = "-") -> None:
-        os.write(self._file, f"{entry} {event} {detail}\n".encode())
+    def note(self, entry: str, event: str, detail: object = "-") -> None:
+        os.write(self._file, f"{entry} {time.monotonic()} {event} {detail}\n".encode())
 
 
 def read(directories: Iterable[Path]) -> dict[int, list[Delivery]]:
@@ -41,11 +49,16 @@ def read(directories: Iterable[Path]) -> dict[int, list[Delivery]]:
     entries: dict[tuple[int, str, str], Delivery] = {}
     for directory in directories:
         for line in (directory / FILE).read_text().splitlines():
-            request, at, event, detail = line.split()
+            request, at, noted_at, event, detail = line.split()
             key = (int(request), directory.name, at)
             delivery = entries.setdefault(key, Delivery(directory.name, float(at)))
-            delivery.answered |= event == ANSWERING
-            if event == DAMAGED:
+            if event == RECEIVED:
+                delivery.transport = Transport[detail]
+            elif event == ANSWERING:
+                delivery.status, delivery.answered_at = int(detail), float(noted_at)
+            elif event == DROPPING:
+                delivery.dropped = True
+            else:
                 delivery.damage = detail
     deliveries = defaultdict(list)
     for (number, _, _), delivery in sorted(entries.items(), key=lambda entry: entry[1].at):

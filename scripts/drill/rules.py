@@ -1,0 +1,11 @@
+"""When Cirque is to retry. The replicas' config and the audit both take it from here."""
+
+TRY_SECONDS, RESPONSE_SECONDS = 1, 4
+# The first and the retries.
+ATTEMPTS = 3
+RETRIED_STATUSES = (502, 503)
+IDEMPOTENT_METHODS = ("GET", "PUT")
+# Cirque keeps no more than this of a body, to send it again.
+REPLAYABLE_BYTES = 64 << 10
+# Half of the shortest timeout. A process that waits longer for the machine has stalled.
+STALL_SECONDS = 0.5
