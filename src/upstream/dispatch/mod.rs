@@ -72,9 +72,8 @@ impl Dispatch {
         if let Some(index) = self.signed_in_member() {
             return self.insist(index, now).await.map(|()| index);
         }
-        if matches!(self.subject.tie, Tie::Hash(_))
-            && self.pool.has_failed_lately()
-            && let Ok(own) = self.pool.select(key, &self.failed_on)
+        if self.pool.has_failed_lately()
+            && let Some(own) = self.usual_member(key)
         {
             self.begin_trial(own);
         }
@@ -98,13 +97,22 @@ impl Dispatch {
         Ok(index)
     }
 
-    /// A client that is tied to a backend, and keeps failing there, may be all that it serves. Then
-    /// only a request to another backend can show which of the two is at fault. Returns whether
-    /// this is that request.
+    /// The backend that balancing gives every request like this one, if there is such a one.
+    fn usual_member(&self, key: u64) -> Option<usize> {
+        match self.subject.tie {
+            Tie::None => self.pool.only_primary(),
+            Tie::Hash(_) => self.pool.select(key, &self.failed_on).ok(),
+            Tie::Session(_) => None,
+        }
+    }
+
+    /// Requests that keep failing on a backend may be ones that no other backend ever gets. Then
+    /// only sending one elsewhere can show whether they or the backend are at fault. Returns
+    /// whether this is that request.
     pub fn begin_trial(&mut self, own: usize) -> bool {
         let (pool, member) = (&self.pool, &self.pool.members[own]);
         let is_due = self.failed_on.is_empty()
-            && (member.state.ejection).take_trial(self.subject.tie, &pool.settings.eject)
+            && (member.state.ejection).take_trial(&self.subject, &pool.settings.eject)
             && pool.has_alternative(|index| index == own);
         self.failed_on.extend(is_due.then_some(own));
         is_due

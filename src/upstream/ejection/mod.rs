@@ -23,6 +23,13 @@ impl Pool {
         self.state.window.is_open()
     }
 
+    /// The one member in service that is not a backup, which therefore gets every request.
+    pub(super) fn only_primary(&self) -> Option<usize> {
+        let mut primaries = self.serving().filter(|it| !it.settings.backup);
+        let first = primaries.next()?;
+        primaries.next().is_none().then_some(first.index)
+    }
+
     pub(super) fn count_fault(
         &self,
         member: &Member,
@@ -52,10 +59,7 @@ impl Pool {
         let Some((streak, after)) = streak.filter(|(streak, after)| streak.length >= *after) else {
             return;
         };
-        let is_only_primary = || {
-            let mut others = self.serving().filter(|it| it.index != member.index);
-            !member.settings.backup && others.all(|it| it.settings.backup)
-        };
+        let is_only_primary = || self.only_primary() == Some(member.index);
         let peers = &self.state.window.peers_of(record.id, &streak);
         let evidence = Evidence {
             peers,

@@ -10,7 +10,7 @@ use tokio::time::Instant;
 
 use super::streak::{Sessions, Streak};
 use crate::config::Eject;
-use crate::upstream::{Fault, Subject, Tie};
+use crate::upstream::{Fault, Subject};
 
 /// Doubling stops here, unless `for` is longer.
 const LONGEST: Duration = Duration::from_secs(300);
@@ -91,12 +91,12 @@ impl Record {
     }
 
     /// While it is ejected and keeps its sessions, one that it has failed need not wait for a trial.
-    pub fn take_trial(&self, tie: Tie, settings: &Eject) -> bool {
+    pub fn take_trial(&self, subject: &Subject, settings: &Eject) -> bool {
         let Some(after) = settings.after.filter(|_| self.has_streak.load(Relaxed)) else {
             return false;
         };
         let after = if self.is_ejected() { 0 } else { after.get() };
-        (self.history.lock().streak.as_mut()).is_some_and(|it| it.take_trial(tie, after))
+        (self.history.lock().streak.as_mut()).is_some_and(|it| it.take_trial(subject, after))
     }
 
     pub(super) fn streak(&self) -> Option<Streak> {

@@ -26,6 +26,8 @@ pub struct Streak {
     began: Instant,
     lasted: Duration,
     is_only_slow: bool,
+    /// It holds nothing but statuses for one URL, which any backend might give.
+    is_of_one_url: bool,
     /// A backend that is only late still serves its sessions, which wait for it.
     sessions: Sessions,
     /// Its failures, counting those of a client that is tied to the backend only once.
@@ -59,6 +61,7 @@ impl Streak {
             began: now,
             lasted: Duration::ZERO,
             is_only_slow: true,
+            is_of_one_url: true,
             sessions: Sessions::Stay,
             independent: 0,
             ties: Vec::new(),
@@ -78,19 +81,26 @@ impl Streak {
             self.independent = self.independent.saturating_add(1);
         }
         subject.resource.map(|it| remember(&mut self.resources, it));
+        self.is_of_one_url &= matches!(fault, Fault::Status(_))
+            && subject.resource.is_some_and(|it| self.resources == [it]);
     }
 
     pub fn includes(&self, resource: u64) -> bool {
         self.resources.contains(&resource)
     }
 
-    /// True once for each `after` failures, for a client that is among those that failed.
-    pub fn take_trial(&mut self, tie: Tie, after: u32) -> bool {
-        // A session is never sent elsewhere for a status, or for an answer that is only late.
-        let may_leave = matches!(self.latest, Fault::BrokenResponse | Fault::Timeout)
-            || matches!(tie, Tie::Hash(_));
-        let is_due =
-            may_leave && self.ties.contains(&tie) && self.length - self.length_at_trial >= after;
+    /// True once for each `after` failures, for a request like those that failed.
+    pub fn take_trial(&mut self, subject: &Subject, after: u32) -> bool {
+        let is_alike = match subject.tie {
+            Tie::None => self.is_of_one_url && subject.resource.is_some_and(|it| self.includes(it)),
+            Tie::Hash(_) => self.ties.contains(&subject.tie),
+            // A session is never sent elsewhere for a status, or for an answer that is only late.
+            Tie::Session(_) => {
+                matches!(self.latest, Fault::BrokenResponse | Fault::Timeout)
+                    && self.ties.contains(&subject.tie)
+            }
+        };
+        let is_due = is_alike && self.length - self.length_at_trial >= after;
         if is_due {
             self.length_at_trial = self.length;
         }
@@ -98,7 +108,7 @@ impl Streak {
     }
 
     /// `Some` if the backend should be ejected. `is_only_primary` says that its peers are
-    /// backups, which get no requests to be compared by until it is.
+    /// backups, which get no requests to be compared by until it is, apart from trials.
     pub fn verdict(
         &self,
         evidence: &Evidence<'_>,
@@ -115,8 +125,9 @@ impl Streak {
                 return Some(Sessions::Stay);
             }
         }
+        let awaits_trial = self.is_of_one_url && !evidence.is_shown_up;
         let has_no_comparison = evidence.peers.failures == 0 && is_only_primary();
-        (!self.is_only_slow && has_no_comparison).then_some(Sessions::Stay)
+        (!self.is_only_slow && !awaits_trial && has_no_comparison).then_some(Sessions::Stay)
     }
 
     /// A request that fails anywhere fails on the peers too, unless its client is tied to this backend.

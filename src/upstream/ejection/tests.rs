@@ -163,8 +163,8 @@ async fn sessions_stay_on_a_backend_that_is_late_until_it_fails_one() {
 #[tokio::test]
 async fn a_lone_primary_gives_way_to_its_backup_and_keeps_its_sessions_until_that_does_better() {
     let pool = pool(EJECT, &["a", "b, backup: true"]).await;
-    for _ in 0..5 {
-        answer(&pool, 0, 1, 503).await;
+    for resource in 0..5 {
+        answer(&pool, 0, resource, 503).await;
     }
     assert!(ejected(&pool) == "a" && pool.keeps_sessions_on(&pool.members[0]));
 

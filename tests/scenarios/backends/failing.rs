@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use super::{answers, hangs, share};
+use super::{answers, hangs, in_order, share};
 use crate::harness::*;
 
 const FRESH_STATS: &str = "caches: {stats: {enabled: false}}";
@@ -198,6 +198,44 @@ async fn a_lone_client_that_hashes_to_a_broken_backend_is_tried_on_another(lane:
 
     assert_eq!(cirque.post("/hook").body("event").await.status, 200);
     cirque.until_state(broken, "ejected").await;
+}
+
+#[apply(on_both_lanes)]
+async fn a_lone_primary_is_ejected_for_one_url_only_if_its_backup_serves_that(lane: Lane) {
+    let [a, b] = Origin::several();
+    let config = in_order(lane, &a, &b).with("eject: {after: 3, for: 1h, statuses: 5xx}");
+    let cirque = Cirque::start(config).await;
+    let client = cirque.client();
+    let fail = async |times| {
+        answers(&a, 500);
+        for _ in 0..times {
+            assert_eq!(client.get("/bad").await.status, 500);
+        }
+    };
+
+    fail(3).await;
+    answers(&a, 200);
+    assert_eq!(client.get("/good").await.text(), "200 from a");
+
+    fail(3).await;
+    assert_eq!(client.get("/bad").await.origin(), "b");
+    cirque.until_state(&a, "ejected").await;
+}
+
+#[apply(on_both_lanes)]
+async fn a_url_that_fails_on_the_backup_too_leaves_a_lone_primary_in_service(lane: Lane) {
+    let [a, b] = Origin::several();
+    answers(&a, 500);
+    answers(&b, 500);
+    let config = in_order(lane, &a, &b).with("eject: {after: 3, for: 1h, statuses: 5xx}");
+    let cirque = Cirque::start(config).await;
+
+    for _ in 0..20 {
+        assert_eq!(cirque.get("/bad").await.status, 500);
+    }
+
+    assert_eq!((a.requests().len(), b.requests().len()), (15, 5));
+    assert_eq!(cirque.backend(&a).await["state"], "up");
 }
 
 #[apply(on_both_lanes)]
