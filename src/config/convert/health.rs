@@ -3,7 +3,7 @@
 use http::Method;
 
 use super::pools::PROTOCOLS;
-use super::routes::headers::editable;
+use super::routes::headers::{editable, is_host};
 use crate::config::error::{Problem, Result, ensure};
 use crate::config::file::{self, Lines, Scalar};
 use crate::config::scope::Scope;
@@ -105,7 +105,7 @@ fn request(
         let name = scope.read(&name, editable)?;
         for text in values.texts()? {
             scope.read(&text, |value| {
-                if name.eq_ignore_ascii_case("host") {
+                if is_host(&name) {
                     let earlier = request.host.replace(host_header(value)?);
                     return ensure(earlier.is_none(), "there is only one `Host`");
                 }

@@ -49,7 +49,7 @@ impl From<DialError> for ProbeError {
 
 pub struct Probe {
     pub endpoint: Endpoint,
-    pub check: config::Health,
+    pub settings: config::Health,
     pub connections: AtomicCell<config::Connections>,
     pub idle: ConnectionPool,
 }
@@ -58,14 +58,14 @@ impl Probe {
     pub fn new(backend: &Endpoint, pool: &config::Pool, meter: Arc<CacheMeter>) -> Self {
         Self {
             endpoint: backend.for_probes(&pool.health),
-            check: pool.health.clone(),
+            settings: pool.health.clone(),
             connections: AtomicCell::new(pool.connections),
             idle: ConnectionPool::new(meter),
         }
     }
 
     pub async fn run(&self) -> Result<(), ProbeError> {
-        let outcome = timeout(self.check.timeout, Box::pin(self.ask())).await;
+        let outcome = timeout(self.settings.timeout, Box::pin(self.ask())).await;
         if outcome.is_err() {
             self.idle.flush();
         }
@@ -73,33 +73,34 @@ impl Probe {
     }
 
     async fn ask(&self) -> Result<(), ProbeError> {
-        match &self.check.check {
+        match &self.settings.check {
             Check::Connect => Ok(self.endpoint.connect().await.map(drop)?),
             Check::Http {
                 request,
                 status,
                 body_contains,
             } => {
-                let (body, _) = self.fetch(request, None, |it| status.contains(it)).await?;
+                let (_, body, _) = self.fetch(request, None, |it| status.contains(it)).await?;
                 let expected = body_contains.as_deref().unwrap_or_default();
                 let found = memchr::memmem::find(&body, expected.as_bytes());
                 found.map(drop).ok_or(ProbeError::Body)
             }
             Check::Grpc { request, service } => {
                 let call = Some(grpc::request(service));
-                let (body, end) = self.fetch(request, call, |it| it == 200).await?;
-                Ok(grpc::verdict(&body, &end)?)
+                let (head, body, trailers) = self.fetch(request, call, |it| it == 200).await?;
+                let end = trailers.as_deref().unwrap_or(&head.fields);
+                Ok(grpc::verdict(&body, end)?)
             }
         }
     }
 
-    /// Gives the start of the body, and the trailers or else the head's fields.
+    /// Gives the response's head, the start of its body, and its trailers.
     async fn fetch(
         &self,
         head: &CheckRequest,
         grpc_call: Option<Vec<u8>>,
         passes: impl Fn(u16) -> bool,
-    ) -> Result<(Vec<u8>, Fields), ProbeError> {
+    ) -> Result<(Arc<Response>, Vec<u8>, Option<Box<Fields>>), ProbeError> {
         let mut request = ProbeRequest {
             probe: self,
             head,
@@ -112,10 +113,7 @@ impl Probe {
         }
         let (body, trailers) = read_start_of_body(&mut connection).await?;
         self.idle.put(connection, &self.connections.load());
-        Ok((
-            body,
-            trailers.map_or_else(|| response.fields.clone(), |it| *it),
-        ))
+        Ok((response, body, trailers))
     }
 }
 
@@ -169,7 +167,7 @@ impl Attempts for ProbeRequest<'_> {
 
     async fn connect(&mut self) -> Result<Connection, ProbeError> {
         let Probe { endpoint, idle, .. } = self.probe;
-        let (settings, limit) = (self.probe.connections.load(), self.probe.check.timeout);
+        let (settings, limit) = (self.probe.connections.load(), self.probe.settings.timeout);
         let connecting = idle.get(endpoint, &settings, limit, Instant::now(), self.after_stale);
         Ok(connecting.await?)
     }

@@ -68,7 +68,7 @@ impl Target {
 
     /// What its flag should be. Short of `rise` or `fall` it stays as it is, in a new pool too.
     pub(super) fn passes(&self) -> bool {
-        let conclusion = self.record.lock().conclusion(&self.probe.check);
+        let conclusion = self.record.lock().conclusion(&self.probe.settings);
         conclusion.unwrap_or_else(|| self.is_up())
     }
 
@@ -96,7 +96,7 @@ impl Target {
 
     fn trusted_until(&self) -> Option<Instant> {
         let cache = self.context.settings.load();
-        let longest = self.probe.check.interval * LONGEST_TRUST_IN_INTERVALS;
+        let longest = self.probe.settings.interval * LONGEST_TRUST_IN_INTERVALS;
         let stable_at = self.record.lock().stable_at()?;
         cache.enabled.then(|| stable_at + cache.ttl.min(longest))
     }
@@ -107,7 +107,7 @@ impl Target {
             let error = (!up).then(|| "it was down before the upgrade".into());
             self.judge(Instant::now(), error).await;
         }
-        let interval = self.probe.check.interval;
+        let interval = self.probe.settings.interval;
         // Targets that start together drift apart, so that their probes do not come in bursts.
         let mut offset = interval.mul_f64(fastrand::f64() / 4.0);
         loop {
@@ -130,7 +130,7 @@ impl Target {
         }
         let claim = match &self.lease {
             Some(lease) if self.record.lock().latest.is_some() => {
-                lease.claim(self.probe.check.interval).await
+                lease.claim(self.probe.settings.interval).await
             }
             _ => Claim::Acquired,
         };
@@ -165,7 +165,7 @@ impl Target {
         if let Some(lease) = &self.lease {
             let trusted_for = self.trusted_until().unwrap_or(began) - began;
             lease
-                .publish(error, trusted_for.max(self.probe.check.interval), took)
+                .publish(error, trusted_for.max(self.probe.settings.interval), took)
                 .await;
         }
     }

@@ -95,7 +95,7 @@ fn line(name: &str, index: usize, mut value: Template) -> Result<Template> {
     Ok(value)
 }
 
-fn is_host(name: &str) -> bool {
+pub fn is_host(name: &str) -> bool {
     name.eq_ignore_ascii_case("host")
 }
 
