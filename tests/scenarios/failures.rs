@@ -213,7 +213,9 @@ async fn exhausted(lane: Lane) {
 
     let error = Some("cirque; error=proxy_internal_error");
     assert_eq!((reply.status, reply.header("proxy-status")), (503, error));
-    cirque.stdout.line(" failure=exhausted").await;
+    // The crowd's refusals are failures too, so `assert_failure` would not find this one alone.
+    let line = cirque.stdout.line(" failure=exhausted").await;
+    assert!(line.contains("\" 503 "), "{line}");
     cirque
         .until_metric("cirque_failures_total", &["exhausted"], 1)
         .await;
