@@ -72,6 +72,9 @@ mod diagnosis;
 
 mod digest;
 
+#[doc(hidden)]
+pub mod eviction;
+
 mod flights;
 
 #[cfg(any(test, fuzzing))]

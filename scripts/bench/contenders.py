@@ -78,6 +78,7 @@ def contenders(cirque_path: str) -> dict[str, Contender]:
         "cirque-routes": cirque(
             "many routes", cirque_routes="\n  ".join(prefixes[:-REGEXES] + regexes)
         ),
+        "cirque-compressing": cirque("compressing", cirque_route="cache: {}\n    compress: true"),
         "cirque-uncached": cirque("no local copies", cirque_top="caches: {kv: {enabled: false}}"),
         "nginx": Contender("nginx", Program("nginx", ["-c"], "nginx.conf")),
         "haproxy": Contender("HAProxy", Program("haproxy", ["-db", "-f"], "haproxy.cfg")),

@@ -18,6 +18,7 @@ PAGE = "page.html"
 # In a path or a header, it stands for each number below `distinct_requests` in turn.
 NUMBER = "NNNNN"
 
+_FILES_ON_DISK = 1500
 _BROWSER_HEADERS = {
     "User-Agent": "Mozilla/5.0 (X11; Linux x86_64; rv:128.0) Gecko/20100101 Firefox/128.0",
     "Accept": "text/html,application/xhtml+xml,application/xml;q=0.9,*/*;q=0.8",
@@ -134,6 +135,16 @@ _CACHE = Directives(
     haproxy_frontend="",
     haproxy_backend="http-request cache-use pages\n    http-response cache-store pages",
 )
+# A hundredth of the files fit in Cirque's memory. nginx keeps all of them open, and verifies no body.
+_DISK = Directives(
+    cirque_top="caches: {response: {size: 2MiB, disk: {dir: '@directory/cache'}}}",
+    cirque_route="cache: {}",
+    nginx_http=f"""proxy_cache_path @directory/cache levels=2 keys_zone=pages:10m use_temp_path=off;
+    open_file_cache max={2 * _FILES_ON_DISK};
+    sendfile on;
+    tcp_nopush on;""",
+    nginx_location="proxy_cache pages;",
+)
 # The cheapest settings found for each peer. By default, both move a reply in many small pieces.
 _LARGE = Directives(
     nginx_location="proxy_buffering off; proxy_buffer_size 128k; proxy_buffers 4 128k;",
@@ -204,6 +215,25 @@ SCENARIOS = {
         directives=_PINS,
     ),
     "cache": Scenario("Cache hit, 1 KiB", path="/fresh", check="spares origin", directives=_CACHE),
+    "disk": Scenario(
+        "Cache hit from disk, 100 KiB",
+        rivals=["nginx"],
+        seconds=1,
+        path=f"/fresh/{NUMBER}",
+        distinct_requests=_FILES_ON_DISK,
+        reply_kib=100,
+        check="spares origin",
+        directives=_DISK,
+    ),
+    "compressed": Scenario(
+        "Compressed cache hit, 1 KiB",
+        subject="cirque-compressing",
+        rivals=["cirque"],
+        seconds=1,
+        path="/fresh",
+        check="spares origin",
+        directives=_CACHE,
+    ),
     "tls": Scenario("HTTP/1.1 over TLS, keep-alive", scheme="https", directives=_TLS),
     "large": Scenario("GET, 100 KiB", seconds=1, reply_kib=100, directives=_LARGE),
     "handshake": Scenario(

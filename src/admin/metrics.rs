@@ -6,6 +6,7 @@ use std::time::UNIX_EPOCH;
 use super::Admin;
 use super::caches::Cache;
 use crate::config::Config;
+use crate::http_cache::TierReading;
 use crate::memory;
 use crate::store::Status;
 use crate::telemetry::{CacheReading, Exposition, TrafficReading};
@@ -27,6 +28,9 @@ pub fn page(admin: &Admin) -> prometheus::Result<String> {
     for each in Cache::ALL {
         cache(&mut page, each.name(admin), &each.read(admin, &snapshot));
     }
+    for (name, reading) in admin.proxy.cache.read_tiers() {
+        tier(&mut page, name, &reading);
+    }
     page.finish()
 }
 
@@ -37,6 +41,9 @@ fn process(page: &mut Exposition, admin: &Admin) {
     page.gauge(("cirque_connections", "Open client connections."), &[], metrics.open.get().into());
     page.counter(("cirque_access_log_dropped_total", "Lines that the log's output did not take."), &[], admin.proxy.access_log.spool.dropped());
     page.gauge(("cirque_response_cache_bytes", "Memory that counts toward caches.response.size."), &[], admin.proxy.cache.bytes() as f64);
+    for (reason, count) in admin.proxy.cache.refusals.by_reason() {
+        page.counter(("cirque_response_cache_not_stored_total", "Responses that the cache did not keep, by reason."), &[("reason", reason)], count);
+    }
     for (lane, count) in metrics.by_lane() {
         page.counter(("cirque_lane_requests_total", "Requests by lane."), &[("lane", lane)], count);
     }
@@ -52,6 +59,17 @@ fn process(page: &mut Exposition, admin: &Admin) {
     for (result, count) in [("success", reloads.succeeded), ("failure", reloads.failed)] {
         page.counter(("cirque_reloads_total", "Reloads by result."), &[("result", result)], count);
     }
+}
+
+#[rustfmt::skip]
+fn tier(page: &mut Exposition, name: &str, tier: &TierReading) {
+    let labels = [("tier", name)];
+    page.gauge(("cirque_response_tier_up", "Whether a tier of the response cache is serving."), &labels, f64::from(matches!(tier.state, "up" | "loading")));
+    page.counter(("cirque_response_tier_hits_total", "Responses that were found in this tier."), &labels, tier.hits);
+    page.gauge(("cirque_response_tier_objects", "Entries in this tier."), &labels, tier.objects as f64);
+    page.gauge(("cirque_response_tier_bytes", "What this tier's entries take."), &labels, tier.bytes as f64);
+    page.gauge(("cirque_response_tier_limit_bytes", "What they may take."), &labels, tier.limit_bytes as f64);
+    page.counter(("cirque_response_tier_errors_total", "Calls to this tier that failed, and damaged entries."), &labels, tier.errors);
 }
 
 #[rustfmt::skip]

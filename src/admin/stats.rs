@@ -10,6 +10,7 @@ use super::caches::Cache;
 use super::reason::reason;
 use super::{Admin, Reloads};
 use crate::config::{AffinityMode, WhenAllDown};
+use crate::http_cache::TierReading;
 use crate::routing::Snapshot;
 use crate::telemetry::{CacheReading, TrafficReading, ratio};
 use crate::upstream::health::HealthReading;
@@ -28,6 +29,9 @@ struct Stats<'a> {
     failures: BTreeMap<&'static str, u64>,
     caches: BTreeMap<&'static str, CacheReading>,
     response_cache_bytes: u64,
+    response_tiers: BTreeMap<&'static str, TierReading>,
+    /// By reason.
+    responses_not_stored: BTreeMap<&'static str, u64>,
     memory: memory::Reading,
     store: store::Status,
     reloads: Reloads,
@@ -115,6 +119,8 @@ pub fn page(admin: &Admin, snapshot: &Snapshot) -> Bytes {
         failures: metrics.by_failure().collect(),
         caches: caches.into(),
         response_cache_bytes: admin.proxy.cache.bytes(),
+        response_tiers: admin.proxy.cache.read_tiers(),
+        responses_not_stored: admin.proxy.cache.refusals.by_reason().collect(),
         memory: memory::read(),
         store: admin.pins.store.status(),
         reloads: admin.reloads.lock().clone(),

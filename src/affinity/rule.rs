@@ -15,7 +15,7 @@ use super::{WrappedIds, unquoted};
 use crate::config::{AffinityMode, KeySource, OnOutage, Secrets};
 use crate::store::{self, State};
 use crate::upstream::Pool;
-use crate::wire::{Known, Request, Response};
+use crate::wire::{Request, Response};
 
 pub(super) const MCP_HEADER: &str = "mcp-session-id";
 /// Where the older SSE transport carries the id: the TypeScript SDK's spelling, and Python's.
@@ -72,17 +72,14 @@ impl Rule {
         }
     }
 
-    /// Whether a backend could tell who sends this request, by a session id or by a cookie that is
-    /// not the balancer's own.
-    pub fn recognises(&self, request: &Request) -> bool {
+    /// Whether this `name=value` is Cirque's own cookie, which tells a backend nothing of the client.
+    pub fn owns_cookie(&self, pair: &[u8]) -> bool {
         let own = match &self.mode {
             Mode::Cookie(jar) => Some(jar.name()),
             _ => self.hints.as_ref().and_then(Hints::cookie_name),
         };
-        let has_other_cookie = own.map_or(request.fields.has(Known::Cookie), |name| {
-            request.cookie_pairs().count() > request.cookies(name).count()
-        });
-        has_other_cookie || self.id_in(request).is_some()
+        let rest = own.and_then(|name| pair.strip_prefix(name.as_bytes()));
+        rest.is_some_and(|rest| rest.trim_ascii_start().starts_with(b"="))
     }
 
     /// Whether this response gives its client a session id in a field of its own.

@@ -3,6 +3,7 @@
 //! `source` turns a file into text, `yaml` turns the text into the types of `file`, whose values
 //! are still text that knows its place, and `convert` checks them and fills in the defaults.
 
+mod caching;
 mod condition;
 mod convert;
 mod diagnostic;
@@ -34,11 +35,13 @@ mod store;
 mod store_alone;
 mod tls;
 mod value;
+mod wildcard;
 mod yaml;
 
 #[cfg(test)]
 mod tests;
 
+pub use caching::*;
 pub use condition::*;
 pub use diagnostic::without_excerpt;
 pub use error::Error;

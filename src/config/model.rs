@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
-use super::{Address, Inputs, Pool, Route, Secret, Secrets, ServerTls, Store};
+use super::{Address, Inputs, Pool, ResponseCache, Route, Secret, Secrets, ServerTls, Store};
 use crate::template::Template;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -115,7 +115,7 @@ pub struct Limits {
     pub memory: Option<u64>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Caches {
     pub kv: KvCache,
     pub health: TimedCache,
@@ -136,14 +136,6 @@ pub struct FileCache {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct AuthCache {
     pub enabled: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct ResponseCache {
-    pub enabled: bool,
-    pub size: u64,
-    /// No more than `size`.
-    pub max_object: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

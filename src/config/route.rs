@@ -8,7 +8,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::StatusCode;
 
-use super::{Access, Auth, Cors, Files, HeaderEdits, Keyspace, Matcher, Timeouts};
+use super::{Access, Auth, Cors, Files, HeaderEdits, Keyspace, Matcher, RouteCache, Timeouts};
 use crate::path::{PathPattern, normalise};
 use crate::template::{Template, Variable};
 
@@ -44,7 +44,7 @@ pub struct Route {
     pub via: bool,
     /// The protocols that are tunnelled besides WebSocket.
     pub upgrades: Vec<String>,
-    pub cache: Option<RouteCache>,
+    pub cache: Option<Arc<RouteCache>>,
     pub mirror: Option<Mirror>,
 }
 
@@ -174,13 +174,6 @@ impl RouteTimeouts {
             stream_idle: self.stream_idle.unwrap_or(pool.stream_idle),
         }
     }
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct RouteCache {
-    /// For a response that gives no lifetime; `None` guesses one from `Last-Modified`.
-    pub default_ttl: Option<Duration>,
-    pub stale_if_error: Duration,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -19,14 +19,27 @@ use crate::wire::{Frame, Pipe};
 /// How much is read at once for a client that cannot be sent it from inside the kernel.
 const PIECE: usize = 64 * 1024;
 
+pub trait Readable: Send + Sync {
+    /// The start of this range, which is not empty. With `splice`, the frame may come in a pipe.
+    fn read(self: Arc<Self>, range: Range<u64>, splice: bool) -> Reading;
+}
+
+type Reading = BoxFuture<'static, io::Result<Frame<'static>>>;
+
+impl Readable for File {
+    fn read(self: Arc<Self>, range: Range<u64>, splice: bool) -> Reading {
+        read(self, range, splice).boxed()
+    }
+}
+
 pub struct FileBody {
-    file: Arc<File>,
+    file: Arc<dyn Readable>,
     left: Range<u64>,
-    reading: Option<BoxFuture<'static, io::Result<Frame<'static>>>>,
+    reading: Option<Reading>,
 }
 
 impl FileBody {
-    pub fn new(file: Arc<File>, range: Range<u64>) -> Self {
+    pub fn new(file: Arc<dyn Readable>, range: Range<u64>) -> Self {
         Self {
             file,
             left: range,
@@ -43,7 +56,7 @@ impl FileBody {
         if self.left.is_empty() {
             return Poll::Ready(Ok(Frame::end()));
         }
-        let begin = || read(Arc::clone(&self.file), self.left.clone(), splice).boxed();
+        let begin = || Arc::clone(&self.file).read(self.left.clone(), splice);
         let read = ready!(self.reading.get_or_insert_with(begin).poll_unpin(cx));
         self.reading = None;
         let mut frame = read?;

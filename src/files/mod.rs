@@ -8,6 +8,7 @@ mod file;
 mod name;
 mod open;
 mod recent;
+mod residence;
 
 use std::io;
 use std::os::unix::ffi::OsStrExt;
@@ -15,16 +16,17 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use lru::LruCache;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-pub use self::body::FileBody;
+pub use self::body::{FileBody, Readable};
 pub use self::file::{Content, File};
 pub use self::name::{is_hidden, relative_path};
 use self::open::Known;
 use self::recent::Recent;
+pub use self::residence::is_in_memory;
 use crate::config;
+use crate::eviction::Bounded;
 use crate::telemetry::{CacheMeter, CacheReading};
 use crate::wire::Scratch;
 use crate::worker::{self, PerWorker};
@@ -49,20 +51,23 @@ pub struct FileCache {
 
 struct Entries {
     /// By the root and the relative path, since a link may be inside one root and outside another.
-    files: LruCache<Box<[u8]>, Arc<File>>,
-    size: usize,
+    files: Bounded<Box<[u8]>, Arc<File>>,
     recent: Recent,
+}
+
+impl Default for Entries {
+    fn default() -> Self {
+        Self {
+            files: Bounded::new(0),
+            recent: Recent::default(),
+        }
+    }
 }
 
 impl Default for FileCache {
     fn default() -> Self {
-        let entries = || Entries {
-            files: LruCache::unbounded(),
-            size: 0,
-            recent: Recent::default(),
-        };
         Self {
-            workers: PerWorker::new(|| entries().into()),
+            workers: PerWorker::default(),
             meter: CacheMeter::new("file"),
         }
     }
@@ -125,34 +130,26 @@ impl FileCache {
         if let Found::File(file) = &found {
             self.meter.miss(key.escape_ascii());
             if settings.enabled && file.may_be_kept {
-                self.keep(key.into(), file, settings.size as usize / worker::count());
+                self.keep(key.into(), file, settings.size / worker::count() as u64);
             }
         }
         Ok(found)
     }
 
-    fn keep(&self, key: Box<[u8]>, file: &Arc<File>, room: usize) {
-        let size = |key: &[u8], file: &File| ENTRY_SIZE + key.len() + file.length() as usize;
-        let mut entries = self.workers.local().lock();
-        entries.size += size(&key, file);
-        if let Some((key, changed)) = entries.files.push(key, Arc::clone(file)) {
-            entries.size -= size(&key, &changed);
-            self.meter
-                .invalidated(key.escape_ascii(), "the file changed");
+    fn keep(&self, key: Box<[u8]>, file: &Arc<File>, room: u64) {
+        let files = &mut self.workers.local().lock().files;
+        if files.remove(&key).is_some() {
+            (self.meter).invalidated(key.escape_ascii(), "the file changed");
         }
-        while entries.size > room
-            && let Some((key, oldest)) = entries.files.pop_lru()
-        {
-            entries.size -= size(&key, &oldest);
-            self.meter.evicted(1);
-        }
+        let size = (ENTRY_SIZE + key.len()) as u64 + file.length();
+        let evicted = files.resize(room).len() + files.insert(key, Arc::clone(file), size).len();
+        self.meter.evicted(evicted);
     }
 
     pub fn flush(&self) {
         for mut entries in self.workers.iter().map(Mutex::lock) {
             self.meter.evicted(entries.files.len());
-            entries.files.clear();
-            (entries.size, entries.recent) = Default::default();
+            *entries = Entries::default();
         }
     }
 

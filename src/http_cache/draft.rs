@@ -1,20 +1,26 @@
 //! Whether a response may be stored, and which of its fields (RFC 9111, section 3).
 
+use std::time::Duration;
+
 use http::{Method, StatusCode, Version};
-use pingora_cache::cache_control::DirectiveKey;
+use pingora_cache::cache_control::{DELTA_SECONDS_OVERFLOW_DURATION, DirectiveKey};
 use tokio::time::Instant;
 
 use super::directives::Directives;
 use super::freshness::Freshness;
-use super::object::Metadata;
+use super::object::{Metadata, Object, random_id};
+use super::part::content_range;
 use super::purge::tags;
 use super::query::Query;
-use super::sharing::audience;
+use super::refusal::Refusal;
+use super::sharing::{Requester, audience};
 use super::validation::has_validator;
 use super::vary::Vary;
+use crate::config::RouteCache;
 use crate::wire::{FieldSink, Fields, Known, Response};
 
 /// A response that may be stored, but for its body.
+#[derive(Clone)]
 pub struct Draft {
     pub(super) metadata: Metadata,
     status: StatusCode,
@@ -27,23 +33,28 @@ impl Draft {
     /// `forwarded` are the fields of the request, which was made at `asked`.
     pub fn of(
         response: &Response,
-        query: &Query,
+        (query, route): (&Query, &RouteCache),
         forwarded: &Fields,
         asked: Instant,
-    ) -> Option<Self> {
+    ) -> Result<Self, Refusal> {
         let directives = Directives::of(&response.fields);
-        if !is_allowed(response, &directives) {
-            return None;
-        }
-        let freshness = Freshness::of(response, &directives, &query.route, asked)?;
+        check_kind(response, &directives)?;
+        let freshness = Freshness::of(response, &directives, route, asked);
+        let freshness = freshness.ok_or(Refusal::NoLifetime)?;
+        let audience = audience(response, &directives, &freshness)?;
         let useless = freshness.is_always_validated()
             && freshness.if_error.is_none()
             && !has_validator(response);
-        let audience = audience(response, &directives, &freshness);
-        let audience = audience.filter(|audience| query.requester <= *audience && !useless)?;
-        let vary = Vary::of(&response.fields)?;
-        Some(Self {
+        match query.requester {
+            _ if useless => return Err(Refusal::NoLifetime),
+            allowed if allowed <= audience => {}
+            Requester::Authorised => return Err(Refusal::Credentials),
+            _ => return Err(Refusal::Cookie),
+        }
+        let vary = Vary::of(&response.fields).ok_or(Refusal::VaryAny)?;
+        Ok(Self {
             metadata: Metadata {
+                version: random_id(),
                 freshness,
                 audience,
                 scope: query.key.scope().into(),
@@ -57,39 +68,71 @@ impl Draft {
         })
     }
 
+    /// For a part of `whole`, which is purged with it and is never stale.
+    pub fn of_part(whole: &Object, length: Option<u64>) -> Self {
+        let mut freshness = whole.metadata.freshness;
+        freshness.lifetime = DELTA_SECONDS_OVERFLOW_DURATION;
+        Self {
+            metadata: Metadata {
+                version: random_id(),
+                freshness,
+                audience: Requester::Anonymous,
+                scope: Box::default(),
+                vary: Vary::default(),
+                variance: None,
+                tags: whole.metadata.tags.clone(),
+            },
+            status: StatusCode::OK,
+            fields: Fields::default(),
+            length,
+        }
+    }
+
     /// Whether the whole response is likely to be worth storing, given the head of a part of it or
     /// of a `304`.
     pub fn is_promised_by(
         part: &Response,
-        query: &Query,
+        rules: (&Query, &RouteCache),
         forwarded: &Fields,
         max_object: u64,
     ) -> bool {
-        let range = part.fields.named("content-range");
-        let total =
-            range.and_then(|range| str::from_utf8(range).ok()?.rsplit_once('/')?.1.parse().ok());
         let fits = match part.status {
-            StatusCode::PARTIAL_CONTENT => total.is_some_and(|total: u64| total <= max_object),
+            StatusCode::PARTIAL_CONTENT => content_range(part).is_some_and(|it| it.1 <= max_object),
             StatusCode::NOT_MODIFIED => true,
             _ => false,
         };
         let draft = || {
             let mut whole = part.clone();
             whole.status = StatusCode::OK;
-            Self::of(&whole, query, forwarded, Instant::now())
+            Self::of(&whole, rules, forwarded, Instant::now())
         };
-        fits && draft().is_some_and(|draft| !draft.metadata.freshness.is_always_validated())
+        fits && draft().is_ok_and(|draft| !draft.metadata.freshness.is_always_validated())
     }
 
-    pub(super) fn into_parts(mut self, length: u64) -> Option<(Response, Metadata)> {
-        self.fields.content_length(length);
+    /// Makes the draft of a whole response that of the 206 which it was made from.
+    pub fn narrowed_to(mut self, part: &Response) -> Self {
+        let range = part.fields.named("content-range").unwrap_or_default();
+        self.fields.field(b"Content-Range", range);
+        (self.status, self.length) = (part.status, part.length);
+        self
+    }
+
+    /// For how long it will be fresh.
+    pub fn time_to_live(&self) -> Duration {
+        let freshness = &self.metadata.freshness;
+        (freshness.lifetime).saturating_sub(freshness.age(freshness.received))
+    }
+
+    pub(super) fn into_parts(mut self) -> Option<(Response, Metadata)> {
+        self.length
+            .inspect(|length| self.fields.content_length(*length));
         self.fields.shrink();
         let head = Response::new(self.status, Version::HTTP_11, self.fields, &Method::GET);
         Some((head.ok()?, self.metadata))
     }
 }
 
-fn is_allowed(response: &Response, directives: &Directives) -> bool {
+fn check_kind(response: &Response, directives: &Directives) -> Result<(), Refusal> {
     // These answer the request's conditions, its protocol or its sender (RFC 6585), and not its URL.
     let about_the_request = matches!(
         response.status.as_u16(),
@@ -100,7 +143,12 @@ fn is_allowed(response: &Response, directives: &Directives) -> bool {
     } else {
         !directives.has(DirectiveKey::NoStore)
     };
-    permitted && !about_the_request && !response.is_event_stream()
+    match () {
+        () if about_the_request => Err(Refusal::Status),
+        () if !permitted => Err(Refusal::NoStore),
+        () if response.is_event_stream() => Err(Refusal::EventStream),
+        () => Ok(()),
+    }
 }
 
 fn shared_fields(fields: &Fields, directives: &Directives) -> Fields {

@@ -14,7 +14,7 @@ pub struct Excerpt {
 }
 
 impl Excerpt {
-    pub(super) fn new(body: &Arc<[Bytes]>, range: Range<usize>) -> Self {
+    pub fn new(body: &Arc<[Bytes]>, range: Range<usize>) -> Self {
         Self {
             body: Some(Arc::clone(body)),
             next: 0,

@@ -5,15 +5,18 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures::future::{OptionFuture, join_all};
 use log::{info, warn};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::timeout;
 
 use super::HttpCache;
-use super::journal::{Journal, KEY, MAX_ENTRIES};
+use super::disk::Disk;
+use super::journal::{Journal, KEY, MAX_ENTRIES, from_words, words};
 use super::purge::Purge;
-use crate::config::Config;
+use super::shared::{KnownPurges, SharedTier};
+use crate::config::{Config, Route};
 use crate::store::{self, Change, Shared, Store, Swap, Watcher};
 
 /// How often the journal is read when no notice of a change comes.
@@ -21,6 +24,9 @@ const POLL: Duration = Duration::from_secs(1);
 const JOURNAL_TTL: Duration = Duration::from_secs(365 * 24 * 60 * 60);
 /// How often in a row a write may lose to another replica's before it is left for later.
 const WRITE_TRIES: usize = 16;
+/// A key that begins so is written only for the notice of it, and ends with a purge.
+const NOTICE: &str = "invalidated:v1:";
+const NOTICE_TTL: Duration = Duration::from_millis(100);
 
 pub struct Fleet {
     cache: &'static HttpCache,
@@ -31,7 +37,7 @@ pub struct Fleet {
     unshared: Mutex<Vec<Purge>>,
     /// The journal as it was last applied. Its holder alone talks to the store.
     seen: tokio::sync::Mutex<Bytes>,
-    changed: Notify,
+    changed: Arc<Notify>,
 }
 
 pub struct Purged {
@@ -39,6 +45,8 @@ pub struct Purged {
     pub responses: usize,
     /// Otherwise the others are told when the store is back.
     pub shared: bool,
+    /// With a disk tier: whether the purge holds after a crash.
+    pub durable: Option<bool>,
 }
 
 impl Fleet {
@@ -49,10 +57,11 @@ impl Fleet {
             in_use: AtomicBool::new(false),
             unshared: Mutex::default(),
             seen: tokio::sync::Mutex::default(),
-            changed: Notify::new(),
+            changed: Arc::default(),
         });
         if let Some(store) = fleet.store.announced() {
             store.watch(Arc::<Self>::downgrade(&fleet));
+            let _ = cache.fleet.set(Arc::downgrade(&fleet));
         }
         fleet
     }
@@ -61,19 +70,93 @@ impl Fleet {
     pub async fn prepare(&self, config: &Config) {
         let settings = &config.caches.response;
         let in_use = settings.enabled && config.routes.iter().any(|route| route.cache.is_some());
-        self.cache.configure(settings);
-        match (self.in_use.swap(in_use, Relaxed), in_use) {
-            (false, true) => drop(self.exchange_news().await),
-            (true, false) => self.cache.flush(),
-            _ => {}
+        self.cache.configure(config);
+        self.open_disk(config);
+        let has_new_tier = self.open_shared(config, in_use);
+        let was_in_use = self.in_use.swap(in_use, Relaxed);
+        if in_use && (!was_in_use || has_new_tier) {
+            self.exchange_news().await;
+        } else if !in_use {
+            // No purge is followed, and no unsafe request noticed, until a route is cached again.
+            self.cache.flush();
         }
     }
 
+    fn open_disk(&self, config: &Config) {
+        let (cache, settings) = (self.cache, config.caches.response.disk.as_ref());
+        if let Some(settings) = settings.filter(|_| cache.disk().is_none()) {
+            let purge = |purges: &[Purge]| _ = cache.purge(purges);
+            match Disk::start(settings, config.store.is_shared(), purge) {
+                Ok(disk) => _ = cache.disk.set(disk),
+                Err(error) => warn!("responses are kept in memory alone: {error}"),
+            }
+        }
+    }
+
+    /// Returns whether it has opened one.
+    fn open_shared(&self, config: &Config, in_use: bool) -> bool {
+        let is_shared = |route: &Route| route.cache.as_ref().is_some_and(|it| it.is_shared);
+        let wanted = (in_use && config.routes.iter().any(is_shared))
+            .then_some(&config.caches.response.shared);
+        if self.cache.shared().as_ref().map(|it| &it.settings) == wanted {
+            return false;
+        }
+        let opened =
+            wanted.map(|it| SharedTier::open(it, &config.store, Arc::clone(&self.changed)));
+        let opened = opened.transpose().unwrap_or_else(|error| {
+            warn!("responses are not shared: {error}");
+            None
+        });
+        self.cache.shared.store(opened.map(Arc::new));
+        wanted.is_some()
+    }
+
     pub async fn purge(&self, purges: Vec<Purge>) -> Purged {
-        let responses = self.cache.storage.purge(&purges);
-        self.queue(purges);
+        self.queue(purges.clone());
+        let responses = self.cache.purge(&purges);
         let shared = self.exchange_news().await;
-        Purged { responses, shared }
+        if let Some(tier) = self.cache.shared() {
+            // The journal already keeps them from being used. This frees their room.
+            let urls = purges
+                .iter()
+                .filter(|it| !it.is_soft())
+                .filter_map(Purge::single_url);
+            join_all(urls.map(|url| tier.drop_url(url))).await;
+        }
+        let durable = OptionFuture::from(self.cache.disk().map(Disk::save_bans)).await;
+        Purged {
+            responses,
+            shared,
+            durable,
+        }
+    }
+
+    /// Drops these URLs from Redis, and then from every replica that is listening. They are not put in
+    /// the journal, which a busy site's unsafe requests would soon overrun.
+    pub(super) async fn invalidate(&self, tier: &SharedTier, purges: Vec<Purge>) {
+        let urls = purges.iter().filter_map(Purge::single_url);
+        if join_all(urls.map(|url| tier.drop_url(url)))
+            .await
+            .contains(&false)
+        {
+            self.queue(vec![Purge::Everything]);
+        }
+        // A request here may have read the copy in Redis meanwhile.
+        self.cache.purge(&purges);
+        let Some(store) = self.store.announced_handle() else {
+            return;
+        };
+        tokio::spawn(async move {
+            for purge in purges {
+                let _ = store
+                    .store(
+                        &format!("{NOTICE}{}", words(&purge)),
+                        Bytes::new(),
+                        NOTICE_TTL,
+                    )
+                    .await;
+            }
+        });
     }
 
     /// Applies the others' purges as they come, and never ends.
@@ -83,6 +166,13 @@ impl Fleet {
             if self.in_use.load(Relaxed) || !self.unshared.lock().is_empty() {
                 self.exchange_news().await;
             }
+            if let Some(tier) = self.cache.shared() {
+                let urls = tier.undropped().into_iter().map(Purge::Url);
+                let urls: Vec<_> = urls.collect();
+                if !urls.is_empty() && tier.is_worth_trying() {
+                    self.invalidate(&tier, urls).await;
+                }
+            }
         }
     }
 
@@ -91,10 +181,16 @@ impl Fleet {
         if !self.unshared.lock().is_empty() && !self.exchange_news().await {
             warn!("the store is down: some purges have not reached the other replicas");
         }
+        if let Some(disk) = self.cache.disk() {
+            disk.save_bans().await;
+        }
     }
 
     fn queue(&self, purges: Vec<Purge>) {
         let mut unshared = self.unshared.lock();
+        if let Some(tier) = self.cache.shared().filter(|_| !purges.is_empty()) {
+            tier.purges.send_modify(|known| known.add_unshared(&purges));
+        }
         unshared.extend(purges);
         if unshared.len() > MAX_ENTRIES {
             *unshared = vec![Purge::Everything];
@@ -126,7 +222,7 @@ impl Fleet {
     ) -> Result<bool, store::Error> {
         let mut stored = store.load(KEY).await?;
         for _ in 0..WRITE_TRIES {
-            self.catch_up(stored.clone().unwrap_or_default(), seen);
+            self.catch_up(stored.clone().unwrap_or_default(), seen, news);
             let journal = Journal::new(seen);
             let next = match (news, journal.last_id()) {
                 ([], Some(_)) => return Ok(true),
@@ -140,6 +236,7 @@ impl Fleet {
             {
                 Swap::Kept(entry) => stored = Some(entry.value),
                 Swap::Written => {
+                    self.tell_tiers(&next, &[], &[]);
                     *seen = next;
                     return Ok(true);
                 }
@@ -148,7 +245,7 @@ impl Fleet {
         Ok(false)
     }
 
-    fn catch_up(&self, stored: Bytes, seen: &mut Bytes) {
+    fn catch_up(&self, stored: Bytes, seen: &mut Bytes, news: &[Purge]) {
         let (journal, earlier) = (Journal::new(&stored), Journal::new(seen));
         if journal.has_lost_the_end_of(&earlier) {
             // A replica that never read the lost entries cannot tell that there were any.
@@ -157,11 +254,26 @@ impl Fleet {
             self.changed.notify_one();
         }
         let purges = journal.since(earlier.last_id());
-        let responses = self.cache.storage.purge(&purges);
+        let responses = self.tell_tiers(&stored, news, &purges);
         if responses > 0 && purges.contains(&Purge::Everything) {
             info!("response cache emptied: it may have missed a purge");
         }
         *seen = stored;
+    }
+
+    /// `news` are this replica's purges that the journal lacks, and `purges` what memory has missed.
+    /// The lower tiers hear first, or memory could be filled from them again.
+    fn tell_tiers(&self, journal: &Bytes, news: &[Purge], purges: &[Purge]) -> usize {
+        if let Some(tier) = self.cache.shared() {
+            let unshared = self.unshared.lock();
+            let known = KnownPurges::new(&Journal::new(journal), [news, &unshared].concat());
+            tier.purges.send_replace(known);
+        }
+        // The directory has a place of its own in the journal, since it outlives the process.
+        let missed = self.cache.disk().map(|disk| (disk, disk.follow(journal)));
+        let responses = self.cache.storage.purge(purges);
+        missed.inspect(|(disk, missed)| disk.ban(missed));
+        responses
     }
 }
 
@@ -172,6 +284,10 @@ impl Watcher for Fleet {
             Change::Listening | Change::Key { key: KEY, .. } | Change::Unknown { key: KEY }
         ) {
             self.changed.notify_one();
+        } else if let Change::Key { key, .. } = change
+            && let Some(purge) = key.strip_prefix(NOTICE).map(from_words)
+        {
+            self.cache.purge(&[purge]);
         }
     }
 }

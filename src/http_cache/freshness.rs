@@ -18,10 +18,8 @@ const HEURISTIC_LIMIT: Duration = Duration::from_secs(24 * 60 * 60);
 #[derive(Clone, Copy, Debug)]
 pub struct Freshness {
     pub received: Instant,
-    initial_age: Duration,
+    pub initial_age: Duration,
     pub lifetime: Duration,
-    /// The origin gave the lifetime.
-    pub explicit: bool,
     pub while_revalidating: Duration,
     pub if_error: Option<Duration>,
     /// A client or a route may ask for it stale, though the origin did not offer that.
@@ -39,36 +37,43 @@ impl Freshness {
     ) -> Option<Self> {
         let (fields, received, now) = (&response.fields, Instant::now(), SystemTime::now());
         let made = date(fields, "date").unwrap_or(now);
-        let stated = stated_lifetime(fields, directives, made);
         let guessable = is_heuristic(response.status) || directives.has(DirectiveKey::Public);
         let guess = || route.default_ttl.unwrap_or_else(|| heuristic(fields, made));
-        let lifetime = stated.or_else(|| guessable.then(guess))?;
-        let lifetime = if directives.no_cache {
-            Duration::ZERO
-        } else {
-            lifetime
+        let lifetime = match route.ttl_for(response.status.as_u16()) {
+            Some(ttl) => ttl,
+            None => match stated_lifetime(fields, directives).or_else(|| guessable.then(guess))? {
+                _ if directives.no_cache => Duration::ZERO,
+                lifetime => lifetime,
+            },
         };
         let never_stale = directives.no_cache
             || directives.has(DirectiveKey::MustRevalidate)
             || directives.has(DirectiveKey::ProxyRevalidate);
         let offered = |key| directives.seconds(key).filter(|_| !never_stale);
+        let may_go_stale =
+            !never_stale && !lifetime.is_zero() && !directives.has(DirectiveKey::SMaxAge);
         // A date has only whole seconds.
         let apparent_age = Duration::from_secs(between(made, now).as_secs());
         Some(Self {
             received,
             initial_age: apparent_age.max(stated_age(fields) + (received - asked)),
             lifetime,
-            explicit: stated.is_some(),
-            while_revalidating: offered(DirectiveKey::StaleWhileRevalidate).unwrap_or_default(),
+            while_revalidating: offered(DirectiveKey::StaleWhileRevalidate)
+                .or(may_go_stale.then_some(route.stale_while_revalidate))
+                .unwrap_or_default(),
             if_error: offered(DirectiveKey::StaleIfError),
-            may_go_stale: !never_stale
-                && !lifetime.is_zero()
-                && !directives.has(DirectiveKey::SMaxAge),
+            may_go_stale,
         })
     }
 
     pub fn age(&self, now: Instant) -> Duration {
-        self.initial_age + now.saturating_duration_since(self.received)
+        (self.initial_age).saturating_add(now.saturating_duration_since(self.received))
+    }
+
+    /// Makes it stale from that time on, so that its times of grace run from then.
+    pub fn expire(&mut self, at: Instant) {
+        // A lifetime of zero would say that it can never be used unvalidated.
+        self.lifetime = self.lifetime.min(self.age(at).max(Duration::from_nanos(1)));
     }
 
     /// Whether it is fresh, or has been stale for less than `grace`.
@@ -82,9 +87,11 @@ impl Freshness {
     }
 }
 
-fn stated_lifetime(fields: &Fields, directives: &Directives, made: SystemTime) -> Option<Duration> {
+/// By the origin's word alone.
+pub fn stated_lifetime(fields: &Fields, directives: &Directives) -> Option<Duration> {
     let until_expiry = || {
         fields.named("expires").filter(|_| !directives.targeted)?;
+        let made = date(fields, "date").unwrap_or_else(SystemTime::now);
         // An invalid date is in the past.
         Some(between(made, date(fields, "expires").unwrap_or(made)))
     };

@@ -11,7 +11,7 @@ use pingora_cache::cache_control::DirectiveKey;
 use super::dates::date;
 use super::directives::{Directives, RequestDirectives};
 use super::journal::{Journal, MAX_ENTRIES};
-use super::{Purge, select};
+use super::{Excerpt, Purge, select_range};
 use crate::fuzz::piece_size;
 use crate::wire::fuzz::request_with;
 use crate::wire::{Fields, Known, Request, Response};
@@ -81,8 +81,8 @@ fn range(request: &Request, piece_size: usize) {
     let whole: Vec<u8> = (0..LENGTH).collect();
     let body = whole.chunks(piece_size).map(Bytes::copy_from_slice);
     let stored = Arc::new(Response::parse(STORED, &Method::GET).unwrap().unwrap().0);
-    let (head, excerpt) = select(request, &stored, &body.collect()).unwrap();
-    let sent: Vec<u8> = excerpt.flatten().collect();
+    let (head, range) = select_range(request, &stored).unwrap();
+    let sent: Vec<u8> = Excerpt::new(&body.collect(), range).flatten().collect();
 
     let status = head.status.as_u16();
     let stated = head.fields.named("content-range");

@@ -5,6 +5,7 @@ use std::fmt::Write;
 use bytes::Bytes;
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, percent_encode};
 
+use super::object::random_id;
 use super::purge::Purge;
 
 pub const KEY: &str = "purges:v1";
@@ -23,6 +24,10 @@ impl<'a> Journal<'a> {
 
     pub fn last_id(&self) -> Option<&'a str> {
         self.0.lines().next_back().map(id)
+    }
+
+    pub fn entries(&self) -> impl Iterator<Item = (&'a str, Purge)> + use<'a> {
+        self.0.lines().map(|line| (id(line), purge(line)))
     }
 
     /// What a reader who has seen up to `seen` must purge.
@@ -47,15 +52,8 @@ impl<'a> Journal<'a> {
     pub fn with(&self, purges: &[Purge]) -> Bytes {
         let mut text: String = self.0.lines().flat_map(|line| [line, "\n"]).collect();
         for purge in purges {
-            let (kind, value): (_, &[u8]) = match purge {
-                Purge::Url(url) => ("url", url),
-                Purge::Prefix(prefix) => ("prefix", prefix),
-                Purge::Tag(tag) => ("tag", tag),
-                Purge::Everything => ("all", b""),
-            };
-            let (id, value) = (random_id(), percent_encode(value, ESCAPED));
             // Writing to a string cannot fail.
-            let _ = writeln!(text, "{id:016x} {kind} {value}");
+            let _ = writeln!(text, "{:016x} {}", random_id(), words(purge));
         }
         let latest = text.split_inclusive('\n').rev().take(MAX_ENTRIES);
         let sums = latest.scan(0, |sum, line| {
@@ -67,23 +65,36 @@ impl<'a> Journal<'a> {
     }
 }
 
-/// Seeded by the system, so that no two replicas make the same.
-fn random_id() -> u64 {
-    std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), ())
-}
-
 fn id(line: &str) -> &str {
     line.split(' ').next().unwrap_or_default()
 }
 
+/// `KIND VALUE`.
+pub fn words(purge: &Purge) -> String {
+    let (kind, value): (_, &[u8]) = match purge {
+        Purge::Url(url) => ("url", url),
+        Purge::Prefix(prefix) => ("prefix", prefix),
+        Purge::Tag(tag) => ("tag", tag),
+        Purge::Everything => ("all", b""),
+        Purge::Soft(purge) => return format!("soft-{}", words(purge)),
+    };
+    format!("{kind} {}", percent_encode(value, ESCAPED))
+}
+
 /// A kind that a later version has added purges everything.
+pub fn from_words(text: &str) -> Purge {
+    let mut words = text.split(' ');
+    let (kind, value) = (words.next().unwrap_or_default(), words.next());
+    let soft = kind.strip_prefix("soft-");
+    let purge = match (soft.unwrap_or(kind), value.map(percent_decode_str)) {
+        ("url", Some(url)) => Purge::Url(url.collect()),
+        ("prefix", Some(prefix)) => Purge::Prefix(prefix.collect()),
+        ("tag", Some(tag)) => Purge::Tag(tag.collect()),
+        _ => return Purge::Everything,
+    };
+    if soft.is_some() { purge.soft() } else { purge }
+}
+
 fn purge(line: &str) -> Purge {
-    let mut words = line.split(' ').skip(1);
-    let (kind, value) = (words.next(), words.next().map(percent_decode_str));
-    match (kind, value.map(Vec::from_iter)) {
-        (Some("url"), Some(url)) => Purge::Url(url),
-        (Some("prefix"), Some(prefix)) => Purge::Prefix(prefix),
-        (Some("tag"), Some(tag)) => Purge::Tag(tag),
-        _ => Purge::Everything,
-    }
+    from_words(line.split_once(' ').unwrap_or_default().1)
 }

@@ -4,8 +4,11 @@
 mod claim;
 mod dates;
 mod directives;
+mod disk;
 mod draft;
 mod excerpt;
+mod feed;
+mod fill;
 mod fleet;
 mod freshness;
 #[cfg(any(test, fuzzing))]
@@ -13,41 +16,60 @@ pub mod fuzz;
 mod journal;
 mod key;
 mod locks;
+mod lookup;
 mod object;
+mod part;
 mod purge;
 mod query;
+mod record;
+mod refusal;
 mod report;
 mod reservation;
+mod rules;
 mod selection;
+mod shard;
+mod shared;
 mod sharing;
 mod storage;
+mod tiers;
 mod validation;
 mod vary;
 mod worker_cache;
 
-use std::sync::Arc;
+use std::collections::BTreeMap;
+use std::sync::{Arc, OnceLock};
 
-pub use self::claim::{Claim, Fill};
+use arc_swap::{ArcSwap, ArcSwapOption};
+
+pub use self::claim::Claim;
 pub use self::draft::Draft;
 pub use self::excerpt::Excerpt;
+pub use self::feed::FeedReader;
+pub use self::fill::Fill;
 pub use self::fleet::{Fleet, Purged};
 pub use self::key::Key;
-pub use self::locks::{FetchPermit, Lock};
-pub use self::object::Object;
+pub use self::lookup::Lookup;
+pub use self::object::{Content, Object};
+pub use self::part::{Part, content_range, is_same_body, strong_validator, whole_of};
 pub use self::purge::Purge;
-pub use self::query::{Found, Query, Verdict};
+pub use self::query::{Found, Query, Verdict, is_error};
+pub use self::refusal::Refusal;
 pub use self::report::{Forward, Report};
-pub use self::selection::{
-    fails_precondition, is_not_modified, not_modified, select, select_range,
-};
+pub use self::rules::{kept_cookies, respell, write_kept_cookies};
+pub use self::selection::{fails_precondition, first_wanted, select_range};
 pub use self::sharing::Requester;
+pub use self::tiers::{Tier, TierReading};
 pub use self::validation::{confirms, has_validator, merge, write_validators};
 
+use self::disk::Disk;
 use self::locks::Locks;
+use self::refusal::Refusals;
+use self::rules::Spellings;
+use self::shared::SharedTier;
 use self::storage::Storage;
-use crate::config::ResponseCache;
-use crate::telemetry::{CacheMeter, CacheReading};
-use crate::wire::{Fields, Request, Response};
+use crate::config::Config;
+use crate::telemetry::{CacheMeter, CacheReading, Counters};
+use crate::wire::{Request, Response};
 
 /// This part of the size is left for the allocator's pages that are not full, and for the buffers
 /// of fetches. Neither grows with the cache.
@@ -58,41 +80,135 @@ const MAX_SLACK: u64 = 24 << 20;
 #[derive(Default)]
 pub struct HttpCache {
     storage: Storage,
+    disk: OnceLock<&'static Disk>,
+    /// Set while a route is `shared`.
+    shared: ArcSwapOption<SharedTier>,
+    /// Set if there are other replicas to tell of a change.
+    fleet: OnceLock<std::sync::Weak<Fleet>>,
+    /// Of the tiers below memory.
+    lower_hits: Counters<3>,
     locks: Locks,
+    spellings: ArcSwap<Spellings>,
+    pub refusals: Refusals,
 }
 
 impl HttpCache {
-    pub fn configure(&self, settings: &ResponseCache) {
+    pub fn configure(&self, config: &Config) {
+        let settings = &config.caches.response;
+        self.spellings.store(Spellings::new(&config.routes).into());
         let slack = (settings.size / SLACK_DIVISOR).min(MAX_SLACK);
         self.storage
             .set_limits(settings.size - slack, settings.max_object);
     }
 
-    /// `forwarded` gives the fields that a backend would get, and is called only for a `Vary`.
-    pub fn find(&'static self, query: &Query, forwarded: impl FnOnce() -> Fields) -> Found {
-        let variants = self.storage.variants(query.key.url(), query.began);
-        query.choose(variants.as_deref().unwrap_or_default(), forwarded)
+    fn disk(&self) -> Option<&'static Disk> {
+        self.disk.get().copied()
     }
 
-    /// Whether this request is to fetch what was not `found`, or to wait for one that does.
-    pub fn lock(&'static self, query: &Query, found: &Found) -> Lock {
-        self.locks.lock(query, found)
+    fn shared(&self) -> Option<Arc<SharedTier>> {
+        self.shared.load_full()
     }
 
-    /// Drops a stored response that its origin has replaced.
-    pub fn discard(&self, key: &Key, object: &Arc<Object>) {
-        self.storage.discard(key.url(), object);
+    /// The longest body that any tier takes.
+    pub fn max_body(&self) -> u64 {
+        (self.storage.max_object()).max(self.disk().map_or(0, Disk::max_body))
     }
 
-    /// Drops what this exchange may have changed at the origin (RFC 9111, section 4.4).
-    pub fn invalidate_after(&self, request: &Request, response: &Response) {
-        if !request.method.is_safe() && (200..400).contains(&response.status.as_u16()) {
-            self.storage.purge(&Purge::after(request, response));
+    fn check_length(&self, draft: &Draft) -> Result<(), Refusal> {
+        match draft.length {
+            Some(length) if length > self.max_body() => Err(Refusal::TooLarge),
+            _ => Ok(()),
         }
     }
 
+    /// Drops a stored response that its origin has replaced.
+    pub fn discard(&self, key: &Key, object: &Object) {
+        self.disk().inspect(|disk| disk.discard(key, object));
+        self.storage.discard(key, object.metadata.version);
+    }
+
+    /// As [`Self::discard`], for a response that is wrong though it is fresh, and so on every replica.
+    pub async fn withdraw(&self, query: &Query) {
+        self.invalidate(vec![Purge::Url(query.key.url().into())])
+            .await;
+    }
+
+    /// Drops what this exchange may have changed at the origin (RFC 9111, section 4.4).
+    pub async fn invalidate_after(&self, request: &Request, response: &Response) {
+        if (200..400).contains(&response.status.as_u16()) {
+            let purges = Purge::after(request, response, &self.spellings.load());
+            self.invalidate(purges).await;
+        }
+    }
+
+    async fn invalidate(&self, purges: Vec<Purge>) {
+        self.purge(&purges);
+        if let Some((shared, fleet)) = self
+            .shared()
+            .zip(self.fleet.get().and_then(|it| it.upgrade()))
+        {
+            // It goes on if the client leaves.
+            let _ = tokio::spawn(async move { fleet.invalidate(&shared, purges).await }).await;
+        }
+    }
+
+    /// On this replica. Returns how many responses in memory it was for.
+    fn purge(&self, purges: &[Purge]) -> usize {
+        // The first ban keeps a file from coming into memory behind the purge, and the second is for
+        // a response that was on its way to the disk.
+        self.disk().inspect(|disk| disk.ban(purges));
+        let count = self.storage.purge(purges);
+        self.disk().inspect(|disk| disk.ban(purges));
+        count
+    }
+
+    /// What an operator's words ask for.
+    pub fn parse_purge(&self, kind: &[u8], value: &[u8]) -> Result<Vec<Purge>, &'static str> {
+        let values = match kind {
+            b"url" => self.spellings.load().of(value),
+            _ => [value.into()].into(),
+        };
+        values.iter().map(|it| Purge::parse(kind, it)).collect()
+    }
+
     pub fn flush(&self) {
-        self.storage.purge(&[Purge::Everything]);
+        self.purge(&[Purge::Everything]);
+    }
+
+    /// Writes what is pending, and leaves the disk tier's directory to the next process.
+    pub async fn leave_disk(&self) {
+        if let Some(disk) = self.disk() {
+            disk.leave().await;
+        }
+    }
+
+    pub fn count_hit(&self, key: &Key, tier: Tier) {
+        self.storage.meter.hit(key);
+        if tier != Tier::Memory {
+            self.lower_hits.add(tier as usize, 1);
+        }
+    }
+
+    /// Those that are in use.
+    pub fn read_tiers(&self) -> BTreeMap<&'static str, TierReading> {
+        let ([_, on_disk, shared], all) = (self.lower_hits.totals(), self.read());
+        let memory = TierReading {
+            state: "up",
+            hits: all.hits.saturating_sub(on_disk + shared),
+            objects: all.size as u64,
+            bytes: self.bytes(),
+            limit_bytes: self.storage.size(),
+            errors: 0,
+        };
+        let tiers = [
+            (Tier::Memory, Some(memory)),
+            (Tier::Disk, self.disk().map(|it| it.read(on_disk))),
+            (Tier::Shared, self.shared().map(|it| it.read(shared))),
+        ];
+        let in_use = tiers
+            .into_iter()
+            .filter_map(|(tier, reading)| Some((tier.label(), reading?)));
+        in_use.collect()
     }
 
     pub fn meter(&self) -> &CacheMeter {

@@ -4,6 +4,7 @@ use url::{Position, Url};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::key::write_url;
+use super::rules::Spellings;
 use crate::wire::{Fields, Request, Response};
 
 const MAX_LENGTH: usize = 8192;
@@ -15,6 +16,8 @@ pub enum Purge {
     Prefix(Vec<u8>),
     Tag(Vec<u8>),
     Everything,
+    /// The responses become stale, and stay.
+    Soft(Box<Purge>),
 }
 
 impl Purge {
@@ -29,7 +32,7 @@ impl Purge {
             b"tag" => Self::Tag(value.into()),
             _ => {
                 return Err(
-                    "the parameters are `url`, `prefix` and `tag`; write `&` in a URL as %26",
+                    "the parameters are `url`, `prefix`, `tag` and `soft`; write `&` in a URL as %26",
                 );
             }
         };
@@ -41,10 +44,14 @@ impl Purge {
     }
 
     /// The request's URL, and those on its host that the response points to.
-    pub(super) fn after(request: &Request, response: &Response) -> Vec<Self> {
-        let of = |target: &[u8]| {
+    pub(super) fn after(
+        request: &Request,
+        response: &Response,
+        spellings: &Spellings,
+    ) -> Vec<Self> {
+        let of = |target: Vec<u8>| {
             let mut url = Vec::new();
-            write_url(&mut url, request.authority(), target);
+            write_url(&mut url, request.authority(), &target);
             Self::Url(url)
         };
         let resolve = |name| {
@@ -55,9 +62,7 @@ impl Purge {
                 .join(reference)
                 .ok()
                 .filter(|url| url.host() == base.host())?;
-            Some(of(
-                url[Position::BeforePath..Position::AfterQuery].as_bytes()
-            ))
+            Some(Vec::from(&url[Position::BeforePath..Position::AfterQuery]))
         };
         if request.authority().is_empty() {
             return Vec::new();
@@ -65,18 +70,35 @@ impl Purge {
         let named = ["location", "content-location"]
             .into_iter()
             .filter_map(resolve);
-        named.chain([of(request.target())]).collect()
+        let targets = named.chain([request.target().into()]);
+        targets.flat_map(|it| spellings.of(&it)).map(of).collect()
+    }
+
+    pub fn soft(self) -> Self {
+        Self::Soft(Box::new(self))
+    }
+
+    pub(super) fn is_soft(&self) -> bool {
+        matches!(self, Self::Soft(_))
+    }
+
+    /// What it is for, whether it is soft or not.
+    pub(super) fn subject(&self) -> &Self {
+        match self {
+            Self::Soft(purge) => purge,
+            purge => purge,
+        }
     }
 
     pub(super) fn single_url(&self) -> Option<&[u8]> {
-        match self {
+        match self.subject() {
             Self::Url(url) if !url.starts_with(b"/") => Some(url),
             _ => None,
         }
     }
 
     pub(super) fn tag(&self) -> Option<u64> {
-        match self {
+        match self.subject() {
             Self::Tag(tag) => Some(xxh3_64(tag)),
             _ => None,
         }
@@ -84,8 +106,8 @@ impl Purge {
 
     /// Whether all the responses for `url` are to go.
     pub(super) fn covers(&self, url: &[u8]) -> bool {
-        let compared = |pattern: &[u8]| match memchr::memchr(b'/', url) {
-            Some(path) if pattern.starts_with(b"/") => &url[path..],
+        let compared = |pattern: &[u8]| match pattern {
+            [b'/', ..] => without_host(url),
             _ => url,
         };
         match self {
@@ -93,8 +115,13 @@ impl Purge {
             Self::Prefix(prefix) => compared(prefix).starts_with(prefix),
             Self::Tag(_) => false,
             Self::Everything => true,
+            Self::Soft(purge) => purge.covers(url),
         }
     }
+}
+
+pub fn without_host(url: &[u8]) -> &[u8] {
+    &url[memchr::memchr(b'/', url).unwrap_or(0)..]
 }
 
 fn url(text: &[u8]) -> Result<Vec<u8>, &'static str> {

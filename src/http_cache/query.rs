@@ -4,14 +4,16 @@ use std::cell::LazyCell;
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::Method;
+use http::{Method, StatusCode};
 use tokio::time::Instant;
 
 use super::directives::RequestDirectives;
 use super::key::Key;
 use super::object::Object;
+use super::part::Part;
 use super::report::Forward;
 use super::sharing::Requester;
+use super::tiers::Tier;
 use super::vary::{Variance, Vary};
 use crate::config::RouteCache;
 use crate::wire::{Fields, Framing, Known, Request};
@@ -19,9 +21,10 @@ use crate::wire::{Fields, Framing, Known, Request};
 #[derive(Clone)]
 pub struct Query {
     pub key: Key,
-    pub(super) requester: Requester,
+    pub requester: Requester,
     pub(super) directives: RequestDirectives,
-    pub(super) route: RouteCache,
+    /// With the other replicas.
+    pub(super) is_shared: bool,
     pub(super) began: Instant,
 }
 
@@ -30,6 +33,25 @@ pub struct Found {
     pub object: Option<Arc<Object>>,
     /// The request's, by what the URL's latest response varies on.
     pub(super) variance: Variance,
+    /// There is a response for this variant, though perhaps not one for this requester.
+    pub(super) is_known: bool,
+    pub tier: Tier,
+}
+
+impl Found {
+    pub(super) fn in_tier(object: Arc<Object>, tier: Tier) -> Self {
+        Self {
+            variance: object.metadata.variance,
+            object: Some(object),
+            is_known: true,
+            tier,
+        }
+    }
+
+    /// The response, unless its body is still arriving.
+    pub fn into_whole(self) -> Option<Arc<Object>> {
+        self.object.filter(|object| !object.is_arriving())
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,13 +68,22 @@ impl Query {
         request: &Request,
         key: Key,
         requester: Requester,
-        route: RouteCache,
+        route: &RouteCache,
         began: Instant,
     ) -> Result<Self, Forward> {
         if !matches!(request.method, Method::GET | Method::HEAD) {
             return Err(Forward::Method);
         }
-        let directives = RequestDirectives::of(&request.fields);
+        let mut directives = RequestDirectives::of(&request.fields);
+        if route.ignores_client_directives {
+            directives = RequestDirectives {
+                only_if_cached: directives.only_if_cached,
+                ..RequestDirectives::default()
+            };
+        }
+        directives
+            .stale_if_error
+            .get_or_insert(route.stale_if_error);
         let for_the_origin = [Known::IfMatch, Known::IfUnmodifiedSince, Known::Upgrade];
         let special = for_the_origin.iter().any(|&name| request.fields.has(name));
         if special || request.body != Framing::Length(0) || request.authority().is_empty() {
@@ -62,12 +93,35 @@ impl Query {
             return Err(Forward::Request);
         }
         Ok(Self {
+            is_shared: route.is_shared && !key.parts().any(|(name, _)| name.starts_with(b"auth:")),
             key,
             requester,
             directives,
-            route,
             began,
         })
+    }
+
+    /// For a part of `object`, which this request has been found to be allowed.
+    pub fn for_part(&self, object: &Object, part: Part) -> Self {
+        Self {
+            key: Key::of_part(self.key.url(), object.metadata.version, part),
+            requester: Requester::Anonymous,
+            directives: RequestDirectives {
+                only_if_cached: self.directives.only_if_cached,
+                ..RequestDirectives::default()
+            },
+            // Compressing again costs less than a round trip.
+            is_shared: self.is_shared && matches!(part, Part::Slice(_)),
+            began: self.began,
+        }
+    }
+
+    /// For the one range of the response that may be stored in place of the whole.
+    pub fn for_range(&self) -> Self {
+        let mut query = self.clone();
+        query.key.add(b"holds", b"a range");
+        query.is_shared = false;
+        query
     }
 
     pub fn is_only_if_cached(&self) -> bool {
@@ -95,6 +149,7 @@ impl Query {
             };
             found.variance = found.variance.or(variance);
             if variance == object.metadata.variance {
+                found.is_known = true;
                 found.object =
                     (self.requester <= object.metadata.audience).then(|| Arc::clone(object));
                 break;
@@ -111,6 +166,9 @@ impl Query {
                     .map_or(Forward::UriMiss, |_| Forward::VaryMiss),
             );
         };
+        if self.key.is_part() {
+            return Verdict::Use;
+        }
         let (freshness, directives) = (&object.metadata.freshness, &self.directives);
         // It is as new as a fetch of this request's own would be, however slow the origin is.
         if freshness.received > self.began && !freshness.lifetime.is_zero() && !directives.no_cache
@@ -122,7 +180,7 @@ impl Query {
             || directives.max_age.is_some_and(|most| age > most)
             || directives
                 .min_fresh
-                .is_some_and(|least| age + least > freshness.lifetime);
+                .is_some_and(|least| age.saturating_add(least) > freshness.lifetime);
         let fresh = freshness.lasts(now, Duration::ZERO);
         let tolerated = directives.max_stale.filter(|_| freshness.may_go_stale);
         match (too_old, fresh) {
@@ -139,14 +197,9 @@ impl Query {
     /// Whether `object` will do when the origin fails.
     pub fn settles_for(&self, object: &Object, now: Instant) -> bool {
         let freshness = &object.metadata.freshness;
-        let asked_for = self
-            .directives
-            .stale_if_error
-            .unwrap_or(self.route.stale_if_error);
-        let grace = freshness
-            .if_error
-            .or(freshness.may_go_stale.then_some(asked_for));
-        freshness.lasts(now, grace.unwrap_or_default())
+        let asked_for = self.directives.stale_if_error;
+        let grace = (freshness.if_error).or(asked_for.filter(|_| freshness.may_go_stale));
+        !is_error(object.head.status) && freshness.lasts(now, grace.unwrap_or_default())
     }
 
     /// Whether another request's fetch could answer this one.
@@ -155,4 +208,9 @@ impl Query {
         !self.directives.no_cache
             && !stored.any(|object| object.metadata.freshness.is_always_validated())
     }
+}
+
+/// RFC 5861, section 4.
+pub fn is_error(status: StatusCode) -> bool {
+    matches!(status.as_u16(), 500 | 502..=504)
 }

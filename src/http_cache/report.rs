@@ -3,15 +3,20 @@
 use tokio::time::Instant;
 
 use super::object::Object;
+use super::tiers::Tier;
 use crate::wire::{FieldSink, Scratch};
 
 /// Why a request went to a backend.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Forward {
     Bypass,
+    /// The route's `bypass`.
+    Rule,
     Method,
     UriMiss,
     VaryMiss,
+    /// The response is stored, but not the range that is asked for.
+    Partial,
     Request,
     Stale,
 }
@@ -24,6 +29,7 @@ pub struct Report {
     pub stored: bool,
     /// It waited for another request's fetch.
     pub collapsed: bool,
+    pub tier: Tier,
     /// In seconds, for a response that was not validated just now.
     age_and_lifetime: Option<(u32, u32)>,
 }
@@ -46,6 +52,10 @@ impl Report {
         }
     }
 
+    pub fn forward_if_hit(&mut self, reason: Forward) {
+        self.forward.get_or_insert(reason);
+    }
+
     pub fn forward(&self) -> Option<Forward> {
         self.forward
     }
@@ -54,10 +64,11 @@ impl Report {
     pub fn label(&self) -> &'static str {
         match self.forward {
             None => "hit",
-            Some(Forward::Bypass) => "bypass",
+            Some(Forward::Bypass | Forward::Rule) => "bypass",
             Some(Forward::Method) => "method",
             Some(Forward::UriMiss) => "uri-miss",
             Some(Forward::VaryMiss) => "vary-miss",
+            Some(Forward::Partial) => "partial",
             Some(Forward::Request) => "request",
             Some(Forward::Stale) => "stale",
         }
@@ -88,6 +99,9 @@ impl Report {
         }
         if self.collapsed {
             add("; ", "collapsed");
+        }
+        if self.tier != Tier::Memory {
+            add("; detail=", self.tier.label());
         }
         out.field(b"Cache-Status", &status);
     }

@@ -4,6 +4,9 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
 
+/// What the allocator needs for a piece of a body, beyond its bytes.
+pub const PIECE_OVERHEAD: usize = 96;
+
 /// The bytes in use, those of responses that are still arriving or being read included.
 #[derive(Default)]
 pub struct MemoryUsage(AtomicU64);
@@ -25,8 +28,17 @@ pub struct Reservation {
 }
 
 impl Reservation {
-    /// A copy of `piece` with no spare capacity, which releases the reservation when it is dropped.
-    pub fn hold(self, piece: &[u8]) -> Bytes {
+    pub fn size(&self) -> usize {
+        self.size
+    }
+
+    /// Another of the same size.
+    pub fn again(&self) -> Self {
+        self.usage.reserve(self.size)
+    }
+
+    /// `piece` with no spare capacity, which releases the reservation when it is dropped.
+    pub fn hold(self, piece: impl Into<Box<[u8]>>) -> Bytes {
         Bytes::from_owner(ReservedBytes {
             bytes: piece.into(),
             _reservation: self,

@@ -4,30 +4,23 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use bytes::Bytes;
 use http::{Method, StatusCode, Version};
 use pingora::protocols::http::conditional_filter::weak_validate_etag;
 
 use super::dates::date;
-use super::excerpt::Excerpt;
 use crate::wire::{Field, FieldSink, Fields, Framing, Known, Malformed, Request, Response};
-
-pub fn select(
-    request: &Request,
-    head: &Arc<Response>,
-    body: &Arc<[Bytes]>,
-) -> Result<(Arc<Response>, Excerpt), Malformed> {
-    let (head, range) = select_range(request, head)?;
-    Ok((head, Excerpt::new(body, range)))
-}
 
 /// The head to answer with, and which bytes of the body follow it.
 pub fn select_range(
     request: &Request,
     head: &Arc<Response>,
 ) -> Result<(Arc<Response>, Range<usize>), Malformed> {
+    let selected = |mut selection: Response| {
+        selection.selected_from = Some(Arc::clone(head));
+        Arc::new(selection)
+    };
     if is_not_modified(request, head) {
-        return Ok((not_modified(head)?.into(), 0..0));
+        return Ok((selected(not_modified(head)?), 0..0));
     }
     if request.method == Method::HEAD {
         let mut head = Response::clone(head);
@@ -36,7 +29,9 @@ pub fn select_range(
     }
     let length = head.length.unwrap_or(0) as usize;
     Ok(match wanted_range(request, head, length) {
-        Some(range) => (partial(head, &range, length)?.into(), range),
+        Some(range) => (selected(partial(head, &range, length)?), range),
+        // A body that is still arriving may have no known length.
+        None if head.body == Framing::UntilClose => (Arc::clone(head), 0..usize::MAX),
         None => (Arc::clone(head), 0..length),
     })
 }
@@ -52,7 +47,7 @@ pub fn fails_precondition(request: &Request, head: &Response) -> bool {
     asked.has(Known::IfUnmodifiedSince) && has_changed() == Some(true)
 }
 
-pub fn is_not_modified(request: &Request, head: &Response) -> bool {
+fn is_not_modified(request: &Request, head: &Response) -> bool {
     let (asked, stored) = (&request.fields, &head.fields);
     if !head.status.is_success() {
         return false;
@@ -70,7 +65,7 @@ pub fn is_not_modified(request: &Request, head: &Response) -> bool {
     asked.has(Known::IfModifiedSince) && unchanged_since() == Some(true)
 }
 
-pub fn not_modified(head: &Response) -> Result<Response, Malformed> {
+fn not_modified(head: &Response) -> Result<Response, Malformed> {
     let describes_the_body = |field: &Field<'_>| {
         let name = field.name.to_ascii_lowercase();
         matches!(
@@ -93,6 +88,20 @@ fn wanted_range(request: &Request, head: &Response, length: usize) -> Option<Ran
     if head.status != StatusCode::OK || length == 0 || !is_same_version(request, head) {
         return None;
     }
+    range_within(wanted, length)
+}
+
+/// Where the range that a request asks for begins, as far as can be told without the length.
+pub fn first_wanted(request: &Request) -> u64 {
+    let range =
+        (request.fields.get(Known::Range)).filter(|it| !it.windows(2).any(|it| it == b"=-"));
+    let range = range.and_then(|range| range_within(range, usize::MAX / 2));
+    range
+        .filter(|it| !it.is_empty())
+        .map_or(0, |it| it.start as u64)
+}
+
+fn range_within(wanted: &[u8], length: usize) -> Option<Range<usize>> {
     let (unit, range) = str::from_utf8(wanted).ok()?.split_once('=')?;
     let (first, last) = range
         .split_once('-')

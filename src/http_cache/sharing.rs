@@ -1,9 +1,12 @@
 //! Who may be given a response that was made for someone else.
 
+use std::time::Duration;
+
 use pingora_cache::cache_control::DirectiveKey;
 
 use super::directives::Directives;
-use super::freshness::Freshness;
+use super::freshness::{Freshness, stated_lifetime};
+use super::refusal::Refusal;
 use crate::wire::{Known, Response};
 
 /// How likely a response is to have been made for this client alone.
@@ -21,25 +24,27 @@ pub fn audience(
     response: &Response,
     directives: &Directives,
     freshness: &Freshness,
-) -> Option<Requester> {
+) -> Result<Requester, Refusal> {
     let for_all = directives.has(DirectiveKey::Public) || directives.has(DirectiveKey::SMaxAge);
-    let sets_own_cookie =
-        response.fields.has(Known::SetCookie) && !for_all && !directives.withholds(b"set-cookie");
-    if directives.private || sets_own_cookie {
-        None
-    } else if for_all
-        || (directives.has(DirectiveKey::MustRevalidate) && is_meant_to_last(freshness))
-    {
-        Some(Requester::Authorised)
-    } else if is_meant_to_last(freshness) {
-        Some(Requester::Recognised)
-    } else {
-        Some(Requester::Anonymous)
+    if directives.private {
+        return Err(Refusal::Private);
     }
-}
-
-/// Frameworks put `max-age=0, must-revalidate` on personal pages, with validators that need not
-/// differ between users.
-fn is_meant_to_last(freshness: &Freshness) -> bool {
-    freshness.explicit && !freshness.lifetime.is_zero()
+    if response.fields.has(Known::SetCookie) && !for_all && !directives.withholds(b"set-cookie") {
+        return Err(Refusal::SetCookie);
+    }
+    let stated = stated_lifetime(&response.fields, directives);
+    // Frameworks put `max-age=0, must-revalidate` on personal pages, with validators that need not
+    // differ between users.
+    let wants_validation = directives.no_cache || stated == Some(Duration::ZERO);
+    let is_meant_to_last = stated.is_some() && !wants_validation;
+    Ok(if wants_validation && !freshness.lifetime.is_zero() {
+        // The origin counts on seeing each request's credentials, and the route's `ttl` hides them.
+        Requester::Anonymous
+    } else if for_all || (directives.has(DirectiveKey::MustRevalidate) && is_meant_to_last) {
+        Requester::Authorised
+    } else if is_meant_to_last {
+        Requester::Recognised
+    } else {
+        Requester::Anonymous
+    })
 }

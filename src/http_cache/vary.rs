@@ -9,8 +9,8 @@ use crate::wire::Fields;
 pub type Variance = Option<HashBinary>;
 
 /// The names in lower case and in order, with commas between them.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Vary(Box<str>);
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Vary(pub(super) Box<str>);
 
 impl Vary {
     /// `None` if no request can be known to match.
@@ -32,6 +32,10 @@ impl Vary {
 
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
+    }
+
+    pub fn names_credentials(&self) -> bool {
+        (self.0.split(',')).any(|name| matches!(name, "authorization" | "cookie"))
     }
 
     pub fn variance(&self, request: &Fields) -> Variance {

@@ -84,6 +84,10 @@ impl<'a> Facts<'a> {
         (route.matcher.conditions.iter()).find(|condition| !self.meets(condition, route))
     }
 
+    pub fn meets_all(&self, conditions: &[Condition], route: &Route) -> bool {
+        conditions.iter().all(|it| self.meets(it, route))
+    }
+
     fn meets(&self, condition: &Condition, route: &Route) -> bool {
         match condition {
             Condition::Listener(names) => {
@@ -110,7 +114,7 @@ impl<'a> Facts<'a> {
                 self.client.and_then(|ip| networks.closest(ip)).is_some()
             }
             Condition::Secure(secure) => self.secure == *secure,
-            Condition::Not(all) => !all.iter().all(|inner| self.meets(inner, route)),
+            Condition::Not(all) => !self.meets_all(all, route),
         }
     }
 

@@ -13,8 +13,12 @@ use crate::tls;
 /// Opens no connection. It gives the TLS contexts, which it has had to build.
 pub fn check(config: &Config) -> io::Result<tls::Contexts> {
     let contexts = tls::Contexts::build(config, &tls::Contexts::default())?;
-    if let Some(settings) = config.store.redis.as_ref().and_then(|it| it.tls.as_ref()) {
-        tls::Client::for_redis(settings)?;
+    let responses = &config.caches.response;
+    for redis in config.store.redis.iter().chain(&responses.shared.redis) {
+        redis.tls.as_ref().map(tls::Client::for_redis).transpose()?;
+    }
+    if let Some(disk) = &responses.disk {
+        can_be_made("keep responses in", &disk.dir)?;
     }
     if let LogTarget::File(path) = &config.access_log.to {
         writable("open the access log", path)?;
@@ -37,6 +41,22 @@ fn writable(purpose: &str, path: &Path) -> io::Result<()> {
     } else {
         access(&path.with_file_name("."), AccessFlags::W_OK)
     };
+    described(purpose, path, allowed)
+}
+
+/// For a directory that is made, with its parents, if it is missing.
+fn can_be_made(purpose: &str, path: &Path) -> io::Result<()> {
+    let allowed = match path.ancestors().find(|it| it.exists()) {
+        Some(nearest) if !nearest.is_dir() => Err(Errno::ENOTDIR),
+        nearest => access(
+            nearest.unwrap_or(Path::new(".")),
+            AccessFlags::W_OK | AccessFlags::X_OK,
+        ),
+    };
+    described(purpose, path, allowed)
+}
+
+fn described(purpose: &str, path: &Path, allowed: nix::Result<()>) -> io::Result<()> {
     allowed.map_err(|cause| {
         let (path, cause) = (path.display(), io::Error::from(cause));
         io::Error::other(format!("cannot {purpose} {path}: {cause}"))

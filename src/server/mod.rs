@@ -154,7 +154,7 @@ pub async fn run(
     };
     let _ = proxy.drain.set(grace);
     let leaving = async {
-        drain(proxy, workers.stop()).await;
+        tokio::join!(proxy.cache.leave_disk(), drain(proxy, workers.stop()));
         outlast_predecessor(relay).await;
     };
     // A supervisor's stop also reaches a process that an upgrade has relieved, and is its first.

@@ -144,6 +144,10 @@ fn fixed_setting_changed(old: &Config, new: &Config) -> Option<&'static str> {
         ("user", old.user != new.user),
         ("pid_file", old.pid_file != new.pid_file),
         ("store", old.store != new.store),
+        (
+            "caches.response.disk",
+            old.caches.response.disk != new.caches.response.disk,
+        ),
         ("caches.session", old.caches.session != new.caches.session),
     ];
     changes
@@ -175,6 +179,7 @@ fn log_settings(new: &Config, old: &Config) {
         enabled,
         size,
         max_object,
+        ..
     } = caches.response;
     info!(
         "response cache: enabled {enabled}, size {}, max_object {}",

@@ -24,6 +24,8 @@ pub struct BufSocket {
     pub socket: Socket,
     buffer: Vec<u8>,
     used: usize,
+    /// TLS has read to the end of the socket, which it never does past a closure alert.
+    pub(super) is_exhausted: bool,
 }
 
 impl BufSocket {
@@ -32,6 +34,7 @@ impl BufSocket {
             socket,
             buffer: Vec::new(),
             used: 0,
+            is_exhausted: false,
         }
     }
 
@@ -132,7 +135,7 @@ impl AsyncRead for BufSocket {
         out: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         if self.unread().is_empty() {
-            ready!(self.poll_fill(cx))?;
+            self.is_exhausted = ready!(self.poll_fill(cx))? == 0;
         }
         let length = self.unread().len().min(out.remaining());
         out.put_slice(self.take(length));

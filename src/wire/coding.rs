@@ -11,7 +11,7 @@ pub enum Coding {
 
 impl Coding {
     /// The last is preferred when a client has no preference.
-    const ALL: [Self; 3] = [Self::Gzip, Self::Brotli, Self::Zstd];
+    pub const ALL: [Self; 3] = [Self::Gzip, Self::Brotli, Self::Zstd];
 
     pub fn name(self) -> &'static str {
         match self {

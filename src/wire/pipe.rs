@@ -100,6 +100,13 @@ impl Pipe {
         Ok(())
     }
 
+    /// As [`Self::fill_from_file`], on this thread, for a file that the kernel has in memory.
+    pub fn fill_from_memory(&mut self, file: &File, range: Range<u64>) -> io::Result<()> {
+        let (mut start, most) = (range.start, (range.end - range.start).min(CAPACITY as u64));
+        self.held = sendfile(&self.ends()?.inlet, file, Some(&mut start), most as usize)?;
+        Ok(())
+    }
+
     /// Sends some of `before` and returns how much, or if that is empty, some of what the pipe
     /// holds. The two go in the same packets.
     pub fn poll_drain(

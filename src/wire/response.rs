@@ -1,6 +1,7 @@
 //! A response head.
 
 use std::mem::MaybeUninit;
+use std::sync::Arc;
 
 use http::{Method, StatusCode, Version};
 
@@ -19,6 +20,8 @@ pub struct Response {
     pub ends_stream: bool,
     /// Whatever length it states, as in HTTP/2.
     pub may_have_trailers: bool,
+    /// For a 304, 206 or 416 of Cirque's making: the whole response that it stands for.
+    pub selected_from: Option<Arc<Response>>,
     version: Version,
     reason: Span,
 }
@@ -83,6 +86,7 @@ impl Response {
             reason: 0..0,
             ends_stream: false,
             may_have_trailers: false,
+            selected_from: None,
             status,
             version,
             fields,

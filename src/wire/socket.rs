@@ -61,6 +61,11 @@ impl Socket {
         }
     }
 
+    /// Whether TLS has ended without the alert that tells the peer's close from a cut.
+    pub fn lacks_closure_alert(&self) -> bool {
+        matches!(self, Self::Tls { stream, .. } if stream.get_ref().is_exhausted)
+    }
+
     /// How many written bytes the kernel has yet to send.
     pub fn unsent(&self) -> u32 {
         match self {

@@ -83,6 +83,9 @@ scenario("responses are purged by URL, prefix and tag", async (setting) => {
     await shows(page.locator("#purge-result"), /^Purged 1 response here/);
     assert.match((await cirque.get(target)).cache ?? "", /miss/);
   }
+  await page.getByRole("button", { name: "Mark stale" }).click();
+  await shows(page.locator("#purge-result"), /^Marked 1 response stale here/);
+  assert.match((await cirque.get(target)).cache ?? "", /fwd=stale/);
   await purge("Tag", "two words");
   await shows(page.locator("#purge-result"), /a tag has no space/);
 });

@@ -172,3 +172,18 @@ scenario("figures that the stats cache keeps for long are not shown as live", as
 
   await shows(page.locator("#link"), /^Cached at /);
 });
+
+scenario("each tier of the response cache is shown, and why responses were not stored", async (setting) => {
+  const { backend } = await setting.origin("a");
+  const cirque = await setting.cirque({
+    caches: { response: { disk: { dir: "cache", size: "1GiB" } } },
+    pools: { web: { backends: [backend], health: PROBED_ONCE } },
+    routes: [{ pool: "web", cache: {} }],
+  });
+  const page = await setting.open(cirque.admin);
+
+  for (const target of ["/news", "/news", "/other"]) await cirque.get(target);
+
+  await shows(page.locator("#tiers"), /up memory 1 hit; 1 in .* disk 0 hits; 1 in 4(\.0)? KiB of 1(\.0)? GiB/);
+  await shows(page.locator("#not-stored"), /no_lifetime 1/);
+});

@@ -41,6 +41,7 @@
  *
  * @typedef {{le_ms: number, requests: number}} Bucket
  * @typedef {{hits: number, misses: number, size: number, hit_rate: number}} Cache
+ * @typedef {{state: string, hits: number, objects: number, bytes: number, limit_bytes: number}} Tier
  *
  * @typedef {object} Stats
  * @property {string} version
@@ -50,7 +51,8 @@
  * @property {Bucket[]} latency
  * @property {Record<string, number>} failures
  * @property {Record<string, Cache>} caches
- * @property {number} response_cache_bytes
+ * @property {Record<string, Tier>} response_tiers
+ * @property {Record<string, number>} responses_not_stored
  * @property {{limit_bytes: number, used_bytes: number, pressure: string, refused: Record<string, number>}} memory
  * @property {Store} store
  * @property {{succeeded: number, failed: number, error: string | null, at_uptime_ms: number | null}} reloads
@@ -113,10 +115,10 @@ export const readStats = () => /** @type {Promise<Stats>} */ (ask("GET", ["stats
 export const giveOrder = (pool, backend, order) =>
   /** @type {Promise<{state: State}>} */ (ask("POST", ["pools", pool, "backends", backend, order]));
 
-/** @param {string} kind @param {string} value */
-export const purge = (kind, value) =>
-  /** @type {Promise<{purged: number, shared: boolean}>} */ (
-    ask("POST", ["cache", "purge"], `?${kind}=${encodeURIComponent(value)}`)
+/** @param {string} kind @param {string} value @param {boolean} soft */
+export const purge = (kind, value, soft) =>
+  /** @type {Promise<{purged: number, shared: boolean, durable?: boolean}>} */ (
+    ask("POST", ["cache", "purge"], `?${kind}=${encodeURIComponent(value)}&soft=${soft}`)
   );
 
 /** @param {string} pool @param {string} id */

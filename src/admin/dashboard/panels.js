@@ -16,6 +16,8 @@ const STORES = {
   peers: "Peers",
 };
 const POOLS_NAMED = 3;
+const TIERS = ["memory", "disk", "shared"];
+const REASONS_SHOWN = 5;
 const ROUTES_SHOWN = 12;
 
 /** @param {[string, unknown][]} pools */
@@ -23,7 +25,7 @@ const named = (pools) =>
   pools.length > POOLS_NAMED ? counted(pools.length, "pool") : pools.map(([name]) => name).join(", ");
 
 /** What matters most, in one line. @param {Stats} stats @returns {{text: string, tone: Tone}} */
-export function verdict({ pools, store, memory, reloads }) {
+export function verdict({ pools, store, memory, reloads, response_tiers }) {
   const backends = Object.values(pools).flatMap((pool) => pool.backends);
   const out = Object.entries(pools).filter(([, pool]) => !pool.backends.some(takesRequests));
   const tried = out.filter(
@@ -39,6 +41,7 @@ export function verdict({ pools, store, memory, reloads }) {
     tried.length > 0 && `Backends that are down serve ${named(tried)}`,
     !store.up && "The store is down",
     memory.pressure !== "low" && "Memory is short",
+    Object.values(response_tiers).some(({ state }) => state === "failing") && "A tier of the response cache is failing",
     reloads.error !== null && "The last reload failed",
     ...states,
   ].filter(Boolean);
@@ -63,7 +66,7 @@ function facts(pairs) {
 }
 
 /** @param {Stats} stats */
-function showCaches({ caches, response_cache_bytes }) {
+function showCaches({ caches }) {
   const rows = Object.entries(caches).map(([name, { hits, misses, size, hit_rate }]) => {
     const meter = make("div", "meter");
     meter.style.setProperty("--share", `${Math.round(hit_rate * 100)}%`);
@@ -77,7 +80,28 @@ function showCaches({ caches, response_cache_bytes }) {
     );
   });
   fill(part("#caches"), rows);
-  write(part("#cache-bytes"), `Responses take up ${bytes(response_cache_bytes)}.`);
+}
+
+/** @param {Stats} stats */
+function showTiers({ response_tiers }) {
+  const tiers = Object.entries(response_tiers).sort(([a], [b]) => TIERS.indexOf(a) - TIERS.indexOf(b));
+  const troubles = tiers.flatMap(([name, { state }]) => (state === "up" ? [] : `${name} ${state}`));
+  /** @type {[string, string][]} */
+  const lines = tiers.map(([name, { hits, objects, bytes: used, limit_bytes }]) => [
+    name,
+    `${counted(hits, "hit")}; ${count(objects)} in ${bytes(used)} of ${bytes(limit_bytes)}`,
+  ]);
+  const title = heading("Response cache", troubles.join(", ") || "up", troubles.length > 0 ? "warn" : "good");
+  fill(part("#tiers"), [title, facts(lines)]);
+}
+
+/** @param {Stats} stats */
+function showNotStored({ responses_not_stored }) {
+  const reasons = Object.entries(responses_not_stored).sort((a, b) => b[1] - a[1]);
+  const total = reasons.reduce((sum, [, number]) => sum + number, 0);
+  const title = heading("Responses not stored", count(total), "idle");
+  part("#not-stored").hidden = total === 0;
+  fill(part("#not-stored"), [title, facts(reasons.slice(0, REASONS_SHOWN))]);
 }
 
 /** @param {Stats} stats */
@@ -152,6 +176,7 @@ function showMirrored({ mirrored }) {
 export function showPanels(stats) {
   const { version, uptime_ms, connections } = stats;
   write(part("#process"), `${version} · up ${span(uptime_ms)} · ${counted(connections, "connection")}`);
-  for (const show of [showCaches, showStore, showMemory, showReload, showFailures, showRoutes, showMirrored])
+  for (const show of [showCaches, showTiers, showNotStored]) show(stats);
+  for (const show of [showStore, showMemory, showReload, showFailures, showRoutes, showMirrored])
     show(stats);
 }

@@ -12,24 +12,29 @@ const purgeValue = find("#purge-value", HTMLInputElement);
 const sessionPool = find("#session-pool", HTMLSelectElement);
 const sessionId = find("#session-id", HTMLInputElement);
 
-/** Shows the result of the latest submission only. @param {string} form @param {() => Promise<[string, Tone]>} act */
+/**
+ * Shows the result of the latest submission only.
+ * @param {string} form @param {(button: HTMLElement | null) => Promise<[string, Tone]>} act
+ */
 function onSubmit(form, act) {
   const result = part(`${form}-result`);
   let latest = 0;
   part(form).addEventListener("submit", async (event) => {
     event.preventDefault();
-    const turn = ++latest;
+    const [turn, button] = [++latest, event.submitter];
     write(result, "Asking…", "idle");
     /** @type {[string, Tone]} */
-    const outcome = await act().catch((failure) => [`That failed: ${explain(failure)}.`, "bad"]);
+    const outcome = await act(button).catch((failure) => [`That failed: ${explain(failure)}.`, "bad"]);
     if (turn === latest) write(result, ...outcome);
   });
 }
 
-onSubmit("#purge", async () => {
-  const value = purgeValue.value.trim();
-  const { purged, shared } = await purge(purgeKind.value, value);
-  const done = `Purged ${counted(purged, "response")} here for ${value}.`;
+onSubmit("#purge", async (button) => {
+  const [value, soft] = [purgeValue.value.trim(), button?.id === "purge-softly"];
+  const { purged, shared, durable } = await purge(purgeKind.value, value, soft);
+  const responses = counted(purged, "response");
+  const done = soft ? `Marked ${responses} stale here for ${value}.` : `Purged ${responses} here for ${value}.`;
+  if (durable === false) return [`${done} The disk has not recorded it, so it may not outlast this process.`, "warn"];
   return shared ? [done, "good"] : [`${done} Other replicas will follow when the store is back.`, "warn"];
 });
 

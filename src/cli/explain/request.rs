@@ -9,6 +9,7 @@ use clap::{Args, ValueHint};
 use http::{Method, Uri};
 
 use crate::proxy::explain::{Head, Question};
+use crate::wire::Response;
 
 /// An HTTP/2 stream with one of these is reset before Cirque sees it (RFC 9113, section 8.2.2).
 const NOT_IN_HTTP2: [&str; 5] = [
@@ -42,6 +43,12 @@ pub struct Request {
     /// Send it as HTTP/1.0
     #[arg(long = "http1.0", conflicts_with = "http2")]
     http10: bool,
+    /// A status that the backend answers with, to see whether the cache would store that
+    #[arg(long, value_name = "STATUS", value_parser = clap::value_parser!(u16).range(200..600))]
+    response_status: Option<u16>,
+    /// A header of that answer, as 'Name: value'; may be repeated
+    #[arg(long, value_name = "HEADER")]
+    response_header: Vec<String>,
 }
 
 struct Url<'a> {
@@ -65,7 +72,22 @@ impl Request {
             peer: self.from,
             over_tls: url.over_tls,
             listener: self.listener.clone(),
+            answer: self.answer()?,
         })
+    }
+
+    fn answer(&self) -> Result<Option<Response>, &'static str> {
+        if self.response_status.is_none() && self.response_header.is_empty() {
+            return Ok(None);
+        }
+        let mut head = format!("HTTP/1.1 {} \r\n", self.response_status.unwrap_or(200));
+        let invalid = "--response-header takes 'Name: value', as HTTP allows it";
+        for line in &self.response_header {
+            let (name, value) = field(line).map_err(|_| invalid)?;
+            head.extend([name, ": ", value, "\r\n"]);
+        }
+        let parsed = Response::parse((head + "\r\n").as_bytes(), &self.method);
+        Ok(Some(parsed.ok().flatten().ok_or(invalid)?.0))
     }
 
     fn http1_head(&self, url: &Url, fields: &[Field]) -> Head {

@@ -152,10 +152,27 @@ fn cache(cache: &Cache) -> Vec<String> {
     }
     let default_ttl = cache.default_ttl.as_deref().unwrap_or("guessed");
     let stale_if_error = cache.stale_if_error.as_deref().unwrap_or_default();
-    vec![
+    let while_revalidating = cache.stale_while_revalidate.as_deref().unwrap_or_default();
+    let key = cache.key.iter().map(|part| match &part.value {
+        Some(value) => format!("{} {value}", part.name),
+        None => part.name.clone(),
+    });
+    let mut lines = vec![
         format!("consulted: {}", cache.why),
-        format!("default_ttl {default_ttl}, stale_if_error {stale_if_error}"),
-    ]
+        format!("key: {}", key.collect::<Vec<_>>().join(", ")),
+        format!(
+            "default_ttl {default_ttl}, stale_if_error {stale_if_error}, \
+            stale_while_revalidate {while_revalidating}"
+        ),
+    ];
+    let ttl = cache.ttl.iter();
+    lines.extend(ttl.map(|(statuses, ttl)| format!("ttl {ttl} for {statuses}")));
+    lines.push(match &cache.response {
+        Some(it) if it.stored => format!("this {} is stored: {}", it.status, it.why),
+        Some(it) => format!("this {} is not stored: {}", it.status, it.why),
+        None => "to see whether an answer is stored, give it with --response-header".into(),
+    });
+    lines
 }
 
 fn pool(pool: &Pool) -> Vec<String> {

@@ -13,6 +13,7 @@ mod include;
 mod listeners;
 mod peers;
 mod pools;
+mod response_cache;
 mod routes;
 mod secrets;
 mod store;
@@ -35,8 +36,8 @@ use super::scope::Scope;
 use super::value::{self, boolean, count, duration, duration_or_zero, number};
 use super::yaml::At;
 use super::{
-    Admin, AuthCache, Caches, Config, FileCache, KvCache, Limits, Listener, ResponseCache,
-    SessionCache, Store, TimedCache, file,
+    Admin, AuthCache, Caches, Config, FileCache, KvCache, Limits, Listener, SessionCache, Store,
+    TimedCache, file,
 };
 use crate::memory::MIN_BUDGET;
 
@@ -218,7 +219,7 @@ fn caches(caches: file::Caches, scope: &Scope) -> Result<Caches> {
         routing: timed(routing, "2s")?,
         stats: timed(stats, "1s")?,
         session: session_cache(session, scope)?,
-        response: response_cache(response, scope)?,
+        response: response_cache::response_cache(response, scope)?,
         file: FileCache {
             enabled: scope.or(&enabled, "true", boolean)?,
             size: scope.or(&size, "64MiB", |it| scope.size(it))?,
@@ -226,26 +227,6 @@ fn caches(caches: file::Caches, scope: &Scope) -> Result<Caches> {
         auth: AuthCache {
             enabled: scope.or(&auth, "true", boolean)?,
         },
-    })
-}
-
-fn response_cache(cache: file::ResponseCache, scope: &Scope) -> Result<ResponseCache> {
-    const USUAL_MAX_OBJECT: u64 = 16 << 20;
-    let file::ResponseCache {
-        enabled,
-        size: total,
-        max_object,
-    } = cache;
-    let total = scope.or(&total, "256MiB", |it| scope.size(it))?;
-    let within_total = |text: &str| {
-        let bytes = scope.size(text)?;
-        ensure(bytes <= total, "`max_object` is more than `size`").map(|()| bytes)
-    };
-    let max_object = scope.optional(&max_object, within_total)?;
-    Ok(ResponseCache {
-        enabled: scope.or(&enabled, "true", boolean)?,
-        size: total,
-        max_object: max_object.unwrap_or(total.min(USUAL_MAX_OBJECT)),
     })
 }
 

@@ -62,6 +62,21 @@ pub fn store(store: file::Store, scope: &Scope) -> Result<Store> {
     Ok(store)
 }
 
+/// A Redis besides the store's, from its `url`, `sentinel` and `cluster`.
+pub fn redis(
+    (url, sentinel, cluster): (Scalar, Section<file::Sentinel>, List<Text>),
+    tls: Section<file::ClientTls>,
+    scope: &Scope,
+) -> Result<Option<Redis>> {
+    let mut urls = Urls {
+        scope,
+        any_tls: false,
+    };
+    let topology = urls.topology(url, sentinel, cluster)?;
+    let tls = client_tls(tls, urls.any_tls, scope)?;
+    Ok(topology.map(|topology| Redis { topology, tls }))
+}
+
 pub fn client_tls(
     tls: Section<file::ClientTls>,
     any_url_has_tls: bool,

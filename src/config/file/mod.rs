@@ -1,6 +1,7 @@
 //! The keys of the file, as it is written. Their comments are what an editor shows of them.
 
 mod action;
+mod caching;
 mod extensions;
 mod guard;
 mod pool;
@@ -18,6 +19,7 @@ use super::schema::Form::{
 use super::schema::{default_ttl, with_action};
 use super::yaml::{At, Text};
 pub use action::*;
+pub use caching::*;
 pub use extensions::Extended;
 pub use guard::*;
 pub use pool::*;
@@ -230,20 +232,6 @@ pub struct AuthCache {
     /// Use this cache.
     #[schemars(transform = Boolean.or("true"))]
     pub enabled: Scalar,
-}
-
-#[derive(Default, Deserialize, JsonSchema)]
-#[serde(default, deny_unknown_fields)]
-pub struct ResponseCache {
-    /// Use this cache.
-    #[schemars(transform = Boolean.or("true"))]
-    pub enabled: Scalar,
-    /// The memory for all responses, heads and index included.
-    #[schemars(transform = Size.or("256MiB"))]
-    pub size: Scalar,
-    /// A larger body is passed on and not kept. At most `size`.
-    #[schemars(transform = Size.or("16MiB"))]
-    pub max_object: Scalar,
 }
 
 #[derive(Default, Deserialize, JsonSchema)]

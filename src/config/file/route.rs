@@ -5,7 +5,7 @@ use serde::Deserialize;
 
 use super::{
     Auth, Cors, Entries, Files, Keyspace, List, Nothing, Optional, Page, RateLimit, Redirect,
-    Scalar, Section, Shape, Short, Texts,
+    RouteCache, Scalar, Section, Shape, Short, Texts,
 };
 use crate::config::schema::Form::{
     Anything, Boolean, Duration, Example, NotEmpty, Number, Off, OneOf, Path, Priority, Size,
@@ -135,6 +135,9 @@ pub struct Route {
     pub routes: List<At<Route>>,
 }
 
+/// One set of conditions, or a list of them.
+pub type Alternatives = Optional<Shape<Box<When>, At<When>>>;
+
 /// Text, a list of which any will do, or a test.
 pub type Values = Entries<Shape<ValueTest, Text>>;
 
@@ -171,7 +174,7 @@ pub struct When {
     /// Conditions that must not all hold. In a list, that goes for each member.
     #[schemars(schema_with = "crate::config::schema::one_or_more::<When>")]
     #[schemars(transform = Example("{path: /public}"))]
-    pub not: Optional<Shape<Box<When>, At<When>>>,
+    pub not: Alternatives,
 }
 
 #[derive(Default, Deserialize, JsonSchema)]
@@ -183,17 +186,6 @@ pub struct ValueTest {
     /// Whether there is such a value at all.
     #[schemars(transform = Boolean)]
     pub present: Scalar,
-}
-
-#[derive(Default, Deserialize, JsonSchema)]
-#[serde(default, deny_unknown_fields)]
-pub struct RouteCache {
-    /// The lifetime of a response that gives none, in place of a guess from `Last-Modified`.
-    #[schemars(transform = Duration)]
-    pub default_ttl: Scalar,
-    /// How long a stale response may stand in for an error, if it says nothing of that itself.
-    #[schemars(transform = Duration.or("0s"))]
-    pub stale_if_error: Scalar,
 }
 
 #[derive(Default, Deserialize, JsonSchema)]

@@ -242,7 +242,7 @@ fn serve(
         _ if range.is_empty() => Body::EMPTY,
         Content::Memory(bytes) => Body::Bytes(bytes.slice(range)),
         Content::Disk(file) => {
-            Body::File(FileBody::new(Arc::clone(file), range.start as u64..range.end as u64).into())
+            Body::File(FileBody::new(file.clone(), range.start as u64..range.end as u64).into())
         }
     };
     Ok(Message::new(head, body))

@@ -1,5 +1,6 @@
 //! Bodies: where they come from, and the pump that moves them in both directions.
 
+mod chain;
 mod fill;
 mod pump;
 mod respond;
@@ -7,20 +8,21 @@ mod upload;
 mod upstream;
 
 use std::future::poll_fn;
+use std::ops::Range;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 use http::{Method, Version};
-use tokio::sync::mpsc::UnboundedReceiver;
 
-use self::fill::Delivery;
+pub use self::chain::Chain;
+pub use self::fill::Patience;
 pub use self::respond::respond;
 pub use self::upload::Upload;
 pub use self::upstream::UpstreamBody;
 use super::Failure;
 use crate::files::FileBody;
-use crate::http_cache::Excerpt;
+use crate::http_cache::{Content, Excerpt, FeedReader};
 use crate::wire::{Frame, Reply, Response};
 
 /// A body in memory goes out in pieces of this size, so that a slow client's stall is noticed.
@@ -49,8 +51,10 @@ impl Message {
 pub enum Body {
     Bytes(Bytes),
     Stored(Excerpt),
-    /// The queue holds only what the fill holds too, which `max_object` bounds.
-    Filling(UnboundedReceiver<Delivery>),
+    /// From a fetch that the cache keeps.
+    Arriving(Box<FeedReader>),
+    /// One body after another, each asked for when the last has been sent.
+    Chain(Box<Chain>),
     /// At the client's pace.
     Upstream(UpstreamBody),
     File(Box<FileBody>),
@@ -59,18 +63,23 @@ pub enum Body {
 impl Body {
     pub const EMPTY: Self = Self::Bytes(Bytes::new());
 
+    /// This range of a body that the cache has. `None` if it is in slices.
+    pub fn of_content(content: &Content, range: Range<usize>) -> Option<Self> {
+        let wide = range.start as u64..range.end as u64;
+        Some(match content {
+            Content::Memory(pieces) => Self::Stored(Excerpt::new(pieces, range)),
+            _ if range.is_empty() => Self::EMPTY,
+            Content::Arriving(start) => Self::Arriving(Box::new(start.fork(wide))),
+            Content::Disk(file) => Self::File(Box::new(FileBody::new(file.clone(), wide))),
+            Content::Sliced(_) => return None,
+        })
+    }
+
     fn poll_frame(
         &mut self,
         cx: &mut Context<'_>,
         splice: bool,
     ) -> Poll<Result<Frame<'_>, Failure>> {
-        if let Self::Filling(deliveries) = self {
-            match ready!(deliveries.poll_recv(cx)) {
-                Some(Delivery::Frame(frame)) => return Poll::Ready(frame),
-                Some(Delivery::Rest(upstream)) => *self = Self::Upstream(upstream),
-                None => {}
-            }
-        }
         Poll::Ready(match self {
             Self::Bytes(bytes) => {
                 let piece = bytes.split_to(bytes.len().min(PIECE));
@@ -80,7 +89,10 @@ impl Body {
                 Some(piece) => Frame::new(piece, excerpt.is_finished()),
                 None => Frame::end(),
             }),
-            Self::Filling(_) => Err(Failure::BackendClosed),
+            Self::Arriving(reader) => {
+                ready!(reader.poll_frame(cx)).map_err(|error| fill::failure_of(error.kind()))
+            }
+            Self::Chain(chain) => ready!(chain.poll_frame(cx, splice)),
             Self::Upstream(upstream) => ready!(upstream.poll_frame(cx, splice)),
             Self::File(file) => {
                 ready!(file.poll_frame(cx, splice)).map_err(|_| Failure::FileUnreadable)

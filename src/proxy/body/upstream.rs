@@ -8,7 +8,7 @@ use crate::proxy::Failure;
 use crate::proxy::exchange::is_stream;
 use crate::upstream::Dispatch;
 use crate::upstream::client::Connection;
-use crate::wire::{Frame, Response, Stream};
+use crate::wire::{Frame, Framing, Response, Stream};
 
 /// An error page is seldom in more pieces than this.
 const FRAMES_DISCARDED: usize = 4;
@@ -45,6 +45,14 @@ impl UpstreamBody {
                 break;
             }
         }
+    }
+
+    /// For a body that has ended. Only a close ended it, and anyone on the way could have made that.
+    pub(super) fn may_be_truncated(&mut self) -> bool {
+        self.attempt.0.as_http1().is_some_and(|stream| {
+            stream.incoming.framing() == Framing::UntilClose
+                && stream.socket.socket.lacks_closure_alert()
+        })
     }
 
     pub(super) fn stream(&mut self) -> &mut impl Stream {

@@ -2,93 +2,98 @@
 
 use std::sync::Arc;
 
-use bytes::Bytes;
 use tokio::time::Instant;
 
 use super::Exchange;
-use crate::affinity::Rule;
-use crate::http_cache::{Claim, Found, Key, Query, Report, Requester, Verdict, select};
+use crate::http_cache::{Content, Forward, Found, Object, Query, Report, Verdict, select_range};
 use crate::proxy::Failure;
 use crate::proxy::body::{Body, Message};
 use crate::wire::{Known, Response};
 
+/// A range that begins further than this beyond what has arrived is asked of the origin.
+const MAX_AWAITED: u64 = 1 << 20;
+
 impl Exchange {
-    /// `None` if the cache has no part in this request.
-    pub fn cache_query(&mut self, pool: usize) -> Option<Query> {
-        let (route, config) = (self.route()?, &self.snapshot.config);
-        let settings = route.cache.filter(|_| config.caches.response.enabled)?;
-        let mut key = Key::new(&self.request);
-        key.add(
-            self.trusted(Known::XForwardedProto)
-                .unwrap_or(self.peer.scheme()),
-        );
-        key.add(self.trusted(Known::XForwardedHost).unwrap_or_default());
-        key.add(config.pools[pool].name.as_bytes());
-        key.add(self.rewritten.as_deref().unwrap_or_default());
-        (self.filters).for_each(|filter| filter.cache_key(self, route, &mut key));
-        let requester = self.requester(self.snapshot.affinity(pool).as_deref().map(|rule| &**rule));
-        let query = Query::new(&self.request, key, requester, settings, self.outcome.began);
-        query
-            .inspect_err(|reason| self.report = Some(Report::forwarded(*reason)))
-            .ok()
-    }
-
-    pub(super) fn requester(&self, rule: Option<&Rule>) -> Requester {
-        let fields = &self.request.fields;
-        if fields.has(Known::Authorization)
-            || fields.has(Known::ClientCert)
-            || self.identity.is_some()
-            || self.peer.certificate.is_some()
-            || self.peer.private.get().is_some()
-        {
-            Requester::Authorised
-        } else if rule.map_or(fields.has(Known::Cookie), |rule| {
-            rule.recognises(&self.request)
-        }) {
-            Requester::Recognised
-        } else {
-            Requester::Anonymous
-        }
-    }
-
-    /// The answer, if it needs no wait.
+    /// The answer, if it is in memory and needs no wait.
     pub fn cache_hit(&mut self, query: &Query) -> Result<Option<Message>, Failure> {
         let found = self.proxy.cache.find(query, || self.upstream_fields());
-        self.report = Some(Report::default());
-        self.reuse(query, &found, self.outcome.began)
+        let (now, verdict) = (self.outcome.began, query.judge(&found, self.outcome.began));
+        let (Some(object), Verdict::Use | Verdict::UseAndRefresh) = (&found.object, verdict) else {
+            return Ok(None);
+        };
+        if !matches!(object.content, Content::Memory(_)) {
+            return Ok(None);
+        }
+        let (head, range) = self.select(&object.head)?;
+        let answer = match self.coding_to_store(object, &head) {
+            None => Body::of_content(&object.content, range).map(|body| Message::new(head, body)),
+            Some(coding) => self.compressed_in_memory(query, object, coding),
+        };
+        if answer.is_some() {
+            self.note_hit(query, &found, Report::default(), (verdict, now));
+        }
+        Ok(answer)
     }
 
-    /// Answers with what was found if that will do, and otherwise notes why not.
-    pub(super) fn reuse(
+    /// Counts it, and has it refreshed if that is due.
+    pub(super) fn note_hit(
         &mut self,
         query: &Query,
         found: &Found,
-        now: Instant,
-    ) -> Result<Option<Message>, Failure> {
-        let (cache, verdict) = (&self.proxy.cache, query.judge(found, now));
-        if let Verdict::Forward(reason) = verdict {
-            self.report = Some(Report::forwarded(reason));
-            return Ok(None);
-        }
+        mut report: Report,
+        (verdict, now): (Verdict, Instant),
+    ) {
+        let cache = &self.proxy.cache;
         if verdict == Verdict::UseAndRefresh
-            && let Some(permit) = cache.lock(query, found).if_first()
+            && let Some(claim) = cache.claim_if_first(query, found)
         {
-            self.fetch_in_background(query, Claim::new(cache, query, permit));
+            self.fetch_in_background(query, claim);
         }
-        cache.meter().hit(&query.key);
-        let answer = found.object.as_ref().map(|object| {
-            self.report = self.report.map(|report| report.serving(object, now));
-            self.answer_with(&object.head, &object.body)
-        });
-        answer.transpose()
+        cache.count_hit(&query.key, found.tier);
+        report.tier = found.tier;
+        self.report = found
+            .object
+            .as_ref()
+            .map(|object| report.serving(object, now));
     }
 
-    pub(super) fn answer_with(
+    pub(super) fn select(
         &self,
         head: &Arc<Response>,
-        body: &Arc<[Bytes]>,
-    ) -> Result<Message, Failure> {
-        let (head, body) = select(&self.request, head, body).map_err(|_| Failure::BadResponse)?;
-        Ok(Message::new(head, Body::Stored(body)))
+    ) -> Result<(Arc<Response>, std::ops::Range<usize>), Failure> {
+        select_range(&self.request, head).map_err(|_| Failure::BadResponse)
+    }
+
+    /// From any tier. `head` is the object's, or a newer one. `None` if the request is better served
+    /// by the origin after all.
+    pub(super) async fn answer_with(
+        &mut self,
+        query: &Query,
+        head: &Arc<Response>,
+        object: &Arc<Object>,
+    ) -> Result<Option<Message>, Failure> {
+        let (selected, range) = self.select(head)?;
+        let is_far_ahead = match &object.content {
+            Content::Arriving(body)
+                if self.request.fields.has(Known::Range) && !range.is_empty() =>
+            {
+                head.length.is_none() || range.start as u64 > body.arrived() + MAX_AWAITED
+            }
+            _ => false,
+        };
+        if let Some(coding) = self.coding_to_store(object, &selected)
+            && let Some(answer) = self.compressed(query, (head, object), coding).await
+        {
+            return Ok(Some(answer));
+        }
+        let body = match Body::of_content(&object.content, range.clone()) {
+            _ if is_far_ahead => None,
+            None => self.sliced(query, object, range, None).await?,
+            body => body,
+        };
+        if body.is_none() {
+            self.pass_cache(Forward::Partial);
+        }
+        Ok(body.map(|body| Message::new(selected, body)))
     }
 }

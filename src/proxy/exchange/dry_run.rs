@@ -1,24 +1,29 @@
 //! An exchange taken as far as it goes with no backend, no pin and no stored response.
 
 use std::path::PathBuf;
+use std::time::Duration;
+
+use tokio::time::Instant;
 
 use super::{Exchange, Purpose};
 use crate::config::Action;
-use crate::http_cache::{Report, Requester};
+use crate::http_cache::{Query, Refusal, Report};
 use crate::proxy::Failure;
 use crate::proxy::actions::files::{self, Choice};
 use crate::proxy::actions::redis_key;
 use crate::proxy::downstream::NoClient;
 use crate::upstream::client::RequestHead;
-use crate::wire::Fields;
+use crate::wire::{Fields, Response};
 
 pub struct DryRun {
     pub route: Option<usize>,
     pub decision: Decision,
     /// The file that the reply is.
     pub file: Option<PathBuf>,
-    /// If it came as far as a cache: what that did, and whom it took the client for.
-    pub cache: Option<(Report, Requester)>,
+    /// If it came as far as a cache: what that did.
+    pub report: Option<Report>,
+    /// If the cache was consulted.
+    pub query: Option<Query>,
 }
 
 pub enum Decision {
@@ -59,16 +64,31 @@ impl Exchange {
             Err(Failure::NoRoute) => self.key_to_read().unwrap_or_else(Decision::Refusal),
             Err(failure) => Decision::Refusal(failure),
         };
-        let rule = self.pool_index().and_then(|it| self.snapshot.affinity(it));
-        let requester = self.requester(rule.as_deref().map(|rule| &**rule));
         // A tunnel is refused before its route is looked at.
         let is_tunnel = matches!(decision, Decision::Refusal(Failure::TunnelRefused));
         DryRun {
             file: self.file_served(&decision).await,
             route: self.route_index.filter(|_| !is_tunnel),
             decision,
-            cache: self.report.map(|report| (report, requester)),
+            report: self.report,
+            query: self.explained.take().map(|query| *query),
         }
+    }
+
+    /// For how long the cache would keep this answer to the request fresh.
+    pub fn would_store(&self, query: &Query, head: &Response) -> Result<Duration, Refusal> {
+        let draft = self.draft(query, &self.upstream_fields(), Instant::now(), head)?;
+        let settings = &self.snapshot.config.caches.response;
+        let most = settings
+            .disk
+            .as_ref()
+            .map_or(0, |it| it.size)
+            .max(settings.max_object);
+        let is_sliced = self.cache_rules().is_some_and(|it| it.slice.is_some());
+        if head.length.is_some_and(|length| length > most) && !is_sliced {
+            return Err(Refusal::TooLarge);
+        }
+        Ok(draft.time_to_live())
     }
 
     async fn file_served(&self, decision: &Decision) -> Option<PathBuf> {

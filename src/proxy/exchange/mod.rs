@@ -2,17 +2,23 @@
 //! phases, which are named as in Pingora's `ProxyHttp`.
 
 mod attempts;
+mod cache_key;
 mod caching;
+mod codings;
 mod dry_run;
 mod error_page;
+mod keeping;
 mod miss;
 mod outcome;
+mod ranges;
 mod request;
 mod response;
 mod retries;
+mod slices;
 mod subrequest;
 mod upgrade;
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -34,10 +40,10 @@ use super::variables::Variables;
 use super::{Failure, Lane, Proxy, actions};
 use crate::affinity::{Session, WrappedIds};
 use crate::config::{Action, Limits, Protocol, Route, Timeouts};
-use crate::http_cache::Report;
+use crate::http_cache::{Query, Report};
 use crate::routing::{Facts, Snapshot, Spelling};
 use crate::upstream::Dispatch;
-use crate::wire::{Known, Request, Response};
+use crate::wire::{Coding, Known, Request, Response};
 use crate::worker::Local;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -71,6 +77,8 @@ pub struct Exchange {
     pub purpose: Purpose,
     /// The session ids that the client knows in their wrapped form. `request` has them bare.
     pub wrapped: WrappedIds,
+    /// The body is the cache's copy in this coding.
+    pub stored_coding: Option<Coding>,
     filters: Filters,
     id: RequestId,
     /// The other end of the connection.
@@ -89,6 +97,12 @@ pub struct Exchange {
     report: Option<Report>,
     /// The stored head whose validators go to the backend, in place of the client's.
     validating: Option<Arc<Response>>,
+    /// The range that the backend is asked for, in place of the client's.
+    slice: Option<Box<Range<u64>>>,
+    /// The backend does not get the route's `ignore_cookies`.
+    ignores_cookies: bool,
+    /// Kept in a dry run alone.
+    explained: Option<Box<Query>>,
     is_logged: bool,
 }
 
@@ -151,6 +165,10 @@ impl Exchange {
             filtered: None,
             report: None,
             validating: None,
+            slice: None,
+            stored_coding: None,
+            explained: None,
+            ignores_cookies: false,
             is_logged: matches!(purpose, Purpose::BackgroundFetch | Purpose::Subrequest),
         }
     }

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use http::{Method, Version};
 
 use super::{Exchange, Purpose, upgrade};
-use crate::http_cache::write_validators;
+use crate::http_cache::{write_kept_cookies, write_validators};
 use crate::proxy::Failure;
 use crate::upstream::Dispatch;
 use crate::upstream::client::RequestHead;
@@ -33,6 +33,12 @@ impl RequestHead for Exchange {
         }
         if let Some(stored) = &self.validating {
             write_validators(stored, out);
+        }
+        if let Some(slice) = &self.slice {
+            out.field(
+                b"Range",
+                format!("bytes={}-{}", slice.start, slice.end - 1).as_bytes(),
+            );
         }
         match request.body {
             Framing::Length(length) if request.fields.has(Known::ContentLength) => {
@@ -98,6 +104,11 @@ impl Exchange {
         for field in request.fields.end_to_end().filter(|it| self.passes_on(it)) {
             out.copy(field);
         }
+        if self.ignores_cookies
+            && let Some(rules) = self.cache_rules()
+        {
+            write_kept_cookies(request, &rules.ignored_cookies, out);
+        }
         self.forwarded_fields(out);
         out.field(b"X-Request-Id", self.id());
     }
@@ -121,9 +132,10 @@ impl Exchange {
                 self.forwarded_for.is_some()
             }
             Known::IfModifiedSince | Known::IfNoneMatch => {
-                self.validating.is_none() && self.purpose != Purpose::BackgroundFetch
+                self.validating.is_none() && self.asks_as_client_does()
             }
-            Known::IfRange | Known::Range => self.purpose != Purpose::BackgroundFetch,
+            Known::IfRange | Known::Range => self.asks_as_client_does(),
+            Known::Cookie => !self.ignores_cookies,
             Known::AcceptEncoding => !self.may_learn_from_body(),
             // The backend, which is spoken to in HTTP/1.1, would honour what HTTP/1.0 must ignore.
             Known::Expect => self.request.version != Version::HTTP_10,
@@ -132,6 +144,11 @@ impl Exchange {
             }
             _ => true,
         }
+    }
+
+    /// Otherwise the cache applies the client's conditions and range itself.
+    pub(super) fn asks_as_client_does(&self) -> bool {
+        self.purpose != Purpose::BackgroundFetch && self.slice.is_none()
     }
 
     /// A trusted proxy's word is carried on; anyone else's is replaced.
@@ -173,7 +190,7 @@ fn is_allowed_in_trailers(field: &Field<'_>) -> bool {
 }
 
 /// Whether a backend may take this field as a proxy's word on the client.
-fn is_forwarded(field: &Field<'_>) -> bool {
+pub(super) fn is_forwarded(field: &Field<'_>) -> bool {
     let starts_with =
         |prefix: &[u8]| (field.folded_name().take(prefix.len())).eq(prefix.iter().copied());
     matches!(field.name.first(), Some(b'x' | b'X' | b'c' | b'C'))

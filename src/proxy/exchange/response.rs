@@ -43,8 +43,10 @@ impl Exchange {
     /// Takes note of a backend's final head.
     pub async fn upstream_response_filter(&mut self, response: &Response) -> Result<(), Failure> {
         self.check_upgrade(response)?;
-        if self.report.is_some() || (self.snapshot.shares_cached_urls && self.route().is_some()) {
-            self.proxy.cache.invalidate_after(&self.request, response);
+        let may_be_cached =
+            self.report.is_some() || (self.snapshot.shares_cached_urls && self.route().is_some());
+        if may_be_cached && !self.request.method.is_safe() {
+            Box::pin(self.proxy.cache.invalidate_after(&self.request, response)).await;
         }
         let dispatch = self.dispatch.as_mut().ok_or(Failure::NoRoute)?;
         dispatch.answered(response.effective_status(), Instant::now());

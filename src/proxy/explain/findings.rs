@@ -1,5 +1,7 @@
 //! An explanation. Its names are those of `cirque explain --json`.
 
+use std::collections::BTreeMap;
+
 use serde::Serialize;
 
 #[derive(Serialize)]
@@ -125,8 +127,30 @@ pub struct Cache {
     pub why: &'static str,
     /// What `Cache-Status` gives as `fwd` while nothing is stored.
     pub forward: Option<&'static str>,
+    pub key: Vec<KeyPart>,
+    /// By status.
+    pub ttl: BTreeMap<String, String>,
     pub default_ttl: Option<String>,
+    pub stale_while_revalidate: Option<String>,
     pub stale_if_error: Option<String>,
+    pub response: Option<Storing>,
+}
+
+#[derive(Serialize)]
+pub struct KeyPart {
+    pub name: String,
+    /// `None` if it may be a secret.
+    pub value: Option<String>,
+}
+
+/// What becomes of the backend's answer, if the question gave one.
+#[derive(Serialize)]
+pub struct Storing {
+    pub status: u16,
+    pub stored: bool,
+    /// As the metrics have it.
+    pub reason: Option<&'static str>,
+    pub why: String,
 }
 
 #[derive(Serialize)]

@@ -3,6 +3,7 @@
 //! The request is read and admitted by the code that serves, in a proxy that has nothing to connect
 //! to. This module puts its decisions into words.
 
+mod cache;
 mod findings;
 mod matching;
 mod offline;
@@ -24,7 +25,7 @@ use super::{Failure, Lane};
 use crate::config::{Config, Route};
 use crate::path;
 use crate::upstream::client::RequestHead;
-use crate::wire::{Coding, Request};
+use crate::wire::{Coding, Request, Response};
 
 pub struct Question {
     pub head: Head,
@@ -32,6 +33,8 @@ pub struct Question {
     pub over_tls: bool,
     /// A name. With none, the listener is chosen by the port and the scheme.
     pub listener: Option<String>,
+    /// What the backend is supposed to answer, for the cache to judge.
+    pub answer: Option<Response>,
 }
 
 pub enum Head {
@@ -59,7 +62,8 @@ pub async fn explain(config: Config, question: Question) -> io::Result<Explanati
         route: index,
         decision,
         file,
-        cache,
+        report,
+        query,
     } = exchange.dry_run().await;
 
     let (request, route) = (&exchange.request, index.map(|index| &config.routes[index]));
@@ -112,7 +116,8 @@ pub async fn explain(config: Config, question: Question) -> io::Result<Explanati
         if is_lost && matches!(explanation.outcome, Outcome::Forward { .. }) {
             explanation.outcome = refusal(Failure::SessionLost);
         }
-        explanation.cache = Some(route::cache(route, config, cache));
+        let (seen, answer) = ((report, query.as_ref()), question.answer.as_ref());
+        explanation.cache = Some(cache::cache(&exchange, route, seen, answer, &redactor));
     }
     let coding = Coding::accepted_by(request)
         .next()

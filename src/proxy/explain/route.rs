@@ -1,8 +1,7 @@
 //! A route's options.
 
-use super::{Cache, Edits, Guard, RateLimit, RouteOption, duration, statuses};
+use super::{Edits, Guard, RateLimit, RouteOption, duration, statuses};
 use crate::config::{self, Action, Auth, Config, Files, HeaderEdits, Rewrite, Route};
-use crate::http_cache::{Forward, Report, Requester};
 use crate::proxy::client::Client;
 use crate::template::Template;
 
@@ -152,34 +151,4 @@ pub fn edits(edits: &HeaderEdits) -> Option<Edits> {
         add: names(&edits.add),
         remove: edits.remove.clone(),
     })
-}
-
-pub fn cache(route: &Route, config: &Config, seen: Option<(Report, Requester)>) -> Cache {
-    let (consulted, why) = match seen.map(|(report, requester)| (report.forward(), requester)) {
-        None if route.cache.is_none() => (false, "the route has no `cache`"),
-        None if !config.caches.response.enabled => (false, "`caches.response` is off"),
-        None => (false, "the request is refused first"),
-        Some((Some(Forward::Method), _)) => (false, "only GET and HEAD are answered from it"),
-        Some((Some(Forward::Request), _)) => (false, "the request says `no-store`"),
-        Some((Some(Forward::Bypass), _)) => (
-            false,
-            "the request has a body, `Upgrade`, `If-Match` or `If-Unmodified-Since`, or no host",
-        ),
-        Some((_, Requester::Anonymous)) => (true, "any response that may be shared will do"),
-        Some((_, Requester::Recognised)) => (
-            true,
-            "with a cookie or a session id, only a response that the origin means to last will do",
-        ),
-        Some((_, Requester::Authorised)) => (
-            true,
-            "with credentials, only a response that the origin marks for everyone will do",
-        ),
-    };
-    Cache {
-        consulted,
-        why,
-        forward: seen.map(|(report, _)| report.label()),
-        default_ttl: route.cache.and_then(|it| it.default_ttl).map(duration),
-        stale_if_error: route.cache.map(|it| duration(it.stale_if_error)),
-    }
 }

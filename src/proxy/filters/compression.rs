@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 use std::mem::take;
 
-use http::StatusCode;
+use http::{Method, StatusCode};
 
 use super::{BodyFilter, DIGESTS, Filter};
 use crate::config::Route;
@@ -35,21 +35,89 @@ impl Filter for Compression {
         response: &Response,
         fields: &mut Fields,
     ) -> Option<Box<dyn BodyFilter>> {
+        let request = &exchange.request;
+        if let Some(coding) = exchange.stored_coding {
+            fields.vary_on("Accept-Encoding");
+            describe(fields, Some(coding));
+            return None;
+        }
+        // Every status says of the representation what a 200 would.
+        let whole = response.selected_from.as_deref().unwrap_or(response);
+        let is_unseen = whole.status == StatusCode::NOT_MODIFIED;
         // The route's edits may have added or removed a coding, and either rules out another.
-        if !is_compressible(response) || fields.named("content-encoding").is_some() {
+        if !(is_unseen || is_compressible(whole)) || fields.named("content-encoding").is_some() {
             return None;
         }
         fields.vary_on("Accept-Encoding");
-        let (coding, compressor) = compressor_for(&exchange.request, response)?;
-        // What described the exact bytes no longer holds.
-        fields.remove("accept-ranges");
-        DIGESTS.iter().for_each(|name| fields.remove(name));
-        if let Some(etag) = fields.named("etag").filter(|it| !it.starts_with(b"W/")) {
-            fields.set("ETag", &[b"W/", etag].concat());
+        Coding::accepted_by(request).next()?;
+        match response.status {
+            // The backend's does not show its type, but the client shows which tag it was given.
+            StatusCode::NOT_MODIFIED if is_unseen && has_strong_tag(request, fields) => {}
+            StatusCode::NOT_MODIFIED => describe(fields, None),
+            // A range is always of the bytes as they are.
+            StatusCode::PARTIAL_CONTENT | StatusCode::RANGE_NOT_SATISFIABLE => {}
+            _ if request.method == Method::HEAD => describe(fields, None),
+            _ => {
+                let (coding, compressor) = compressor_for(request, response)?;
+                describe(fields, Some(coding));
+                return Some(compressor);
+            }
         }
-        fields.field(b"Content-Encoding", coding.name().as_bytes());
-        Some(compressor)
+        None
     }
+}
+
+/// What described the exact bytes no longer holds.
+fn describe(fields: &mut Fields, coding: Option<Coding>) {
+    let is_untrue = |name: &[u8]| {
+        let mut names = DIGESTS.iter().chain(&["accept-ranges"]);
+        names.any(|it| name.eq_ignore_ascii_case(it.as_bytes()))
+    };
+    fields.retain(|field| !is_untrue(field.name));
+    fields.replace(|field| {
+        let is_strong_tag =
+            field.name.eq_ignore_ascii_case(b"etag") && !field.value.starts_with(b"W/");
+        is_strong_tag.then(|| [b"W/", field.value].concat())
+    });
+    coding.inspect(|coding| fields.field(b"Content-Encoding", coding.name().as_bytes()));
+}
+
+fn has_strong_tag(request: &Request, fields: &Fields) -> bool {
+    let own = fields.named("etag");
+    request
+        .fields
+        .list(Known::IfNoneMatch)
+        .any(|tag| Some(tag) == own)
+}
+
+/// The coding that the filter is sure to give this whole response, if there is memory for it.
+pub fn coding_for(request: &Request, route: &Route, response: &Response) -> Option<Coding> {
+    let is_edited = route
+        .response_headers
+        .values_of("content-encoding")
+        .next()
+        .is_some();
+    (!is_edited && is_compressible(response)).then(|| Coding::accepted_by(request).next())?
+}
+
+/// The work of compressing a body of this length, which may be done on any thread. `None` if there is
+/// no memory for it.
+pub fn compress_whole(
+    coding: Coding,
+    length: usize,
+) -> Option<impl FnOnce(&[u8]) -> Option<Vec<u8>> + Send> {
+    let reservation = EncoderReservation::new(Encoder::size(coding) + length)?;
+    Some(move |body: &[u8]| {
+        let (mut encoder, mut out) = (Encoder::new(coding).ok()?, Vec::new());
+        let mut pieces = body.chunks(MAX_UNFLUSHED);
+        let last = pieces.next_back().unwrap_or_default();
+        for piece in pieces {
+            out.extend(encoder.push(piece, coding == Coding::Brotli).ok()?);
+        }
+        out.extend(encoder.finish(last).ok()?);
+        drop(reservation);
+        Some(out)
+    })
 }
 
 /// Whether it would be compressed for a client that accepts a coding.
@@ -78,8 +146,8 @@ fn is_compressible(response: &Response) -> bool {
         && !kind.starts_with(b"application/grpc")
         && !response.is_event_stream()
         && !response.status.is_informational()
-        && response.status != StatusCode::PARTIAL_CONTENT
-        && response.length.is_none_or(|length| length >= MIN_LENGTH)
+        && (response.status == StatusCode::PARTIAL_CONTENT
+            || response.length.is_none_or(|length| length >= MIN_LENGTH))
         && fields.named("content-encoding").is_none()
         && !fields.named_list("cache-control").any(no_transform)
 }

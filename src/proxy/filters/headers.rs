@@ -20,15 +20,12 @@ impl Filter for Headers {
         for (verb, lines) in [("set", &edits.set), ("add", &edits.add)] {
             for (name, value) in lines {
                 let value = value.render(&variables, Encoding::Header);
-                [verb.as_bytes(), name.as_bytes(), &value]
-                    .iter()
-                    .for_each(|it| key.add(it));
+                key.add_named(verb, name.as_bytes(), &value);
             }
         }
-        edits
-            .remove
-            .iter()
-            .for_each(|name| key.add(name.as_bytes()));
+        for name in &edits.remove {
+            key.add_named("remove", name.as_bytes(), b"");
+        }
     }
 
     fn upstream_request_filter(&self, exchange: &Exchange, route: &Route, fields: &mut Fields) {

@@ -4,7 +4,7 @@
 mod access;
 pub mod auth;
 mod backend_urls;
-mod compression;
+pub mod compression;
 mod cors;
 mod headers;
 mod max_forwards;

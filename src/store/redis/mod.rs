@@ -156,6 +156,18 @@ impl RedisStore {
         }
     }
 
+    /// Runs a script of the caller's own on the primary for `key`, which `script` is given with its
+    /// prefix. The script may run twice, and gets three more arguments after its own.
+    pub(crate) async fn evaluate<T: FromRedisValue>(
+        &self,
+        key: &str,
+        script: impl FnOnce(&str) -> Cmd,
+    ) -> Result<T, Error> {
+        let key = self.prefixed(key);
+        let request = Request::Script(script(&key), None);
+        only_reply(self.router.deliver(&key, &request).await?)
+    }
+
     fn prefixed(&self, key: &str) -> String {
         format!("{}:{key}", self.router.context.prefix)
     }

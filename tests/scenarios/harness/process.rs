@@ -109,7 +109,6 @@ impl Launch {
     }
 
     /// For [`Process::set_disk_full`].
-    #[cfg(feature = "peers")]
     pub fn on_a_disk_that_can_fill(mut self) -> Self {
         self.prelude = Some("trap '' XFSZ".into());
         self
@@ -178,12 +177,13 @@ impl Process {
     }
 
     /// While it is, no file can be written beyond its first 30,000 bytes.
+    #[cfg(feature = "peers")]
     pub fn set_disk_full(&self, full: bool) {
-        let limit = if full {
-            "--fsize=30000:"
-        } else {
-            "--fsize=unlimited:"
-        };
+        self.limit_file_size(if full { "30000" } else { "unlimited" });
+    }
+
+    pub fn limit_file_size(&self, bytes: &str) {
+        let limit = &format!("--fsize={bytes}:");
         let arguments = ["--pid", &self.pid().to_string(), limit];
         assert!(
             Command::new("prlimit")

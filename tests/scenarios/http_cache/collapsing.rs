@@ -104,19 +104,45 @@ async fn those_who_waited_for_a_private_response_fetch_their_own_side_by_side(la
 }
 
 #[apply(on_both_lanes)]
-async fn when_the_first_fetch_fails_a_waiter_takes_over(lane: Lane) {
+async fn requests_for_a_url_that_fails_do_not_queue(lane: Lane) {
+    for failure in [raw(500, "", "down"), "nonsense\r\n\r\n".into()] {
+        let origin = RawOrigin::start();
+        let cirque = Cirque::start(cached(lane, &origin).with("eject: {after: 0}")).await;
+        let burst = |count| join_all((0..count).map(|_| cirque.get("/").begin()));
+        // None is answered until all have been asked, so a queue would never end.
+        let answer_together = async |count, answer: &str| {
+            for mut fetch in join_all((0..count).map(|_| origin.accept())).await {
+                fetch.answer(answer).await;
+            }
+        };
+        let first = burst(8);
+        until_clients(&cirque, 8).await;
+
+        answer_together(1, &failure).await;
+        answer_together(7, &failure).await;
+        assert!(first.await.iter().all(|reply| reply.status >= 500));
+
+        let second = burst(8);
+        answer_together(8, &raw(200, FRESH, "ok")).await;
+        assert!(second.await.iter().all(|reply| reply.text() == "ok"));
+    }
+}
+
+#[apply(on_both_lanes)]
+async fn those_who_waited_for_a_failed_fetch_take_the_stale_response_without_another(lane: Lane) {
     let origin = RawOrigin::start();
-    let cirque = Cirque::start(cached(lane, &origin)).await;
-    let first = cirque.get("/").begin();
-    let mut failing = origin.accept().await;
-    let others = join_all((0..10).map(|_| cirque.get("/").begin()));
-    until_clients(&cirque, 11).await;
+    let cirque = Cirque::start(cached_with(lane, &origin, "stale_if_error: 1h")).await;
+    let filling = cirque.get("/").begin();
+    origin.answer(raw(200, STALE, "old")).await;
+    filling.await;
+    until_clients(&cirque, 0).await;
 
-    failing.answer("nonsense\r\n\r\n").await;
-    origin.answer(raw(200, FRESH, "ok")).await;
+    let mut burst = Box::pin(join_all((0..8).map(|_| cirque.get("/").begin())));
+    until_clients(&cirque, 8).await;
+    assert!(is_held_back(&mut burst).await);
+    origin.answer(raw(503, "", "down")).await;
 
-    assert_eq!(first.await.status, 502);
-    assert!(others.await.iter().all(|reply| reply.text() == "ok"));
+    assert!(burst.await.iter().all(|reply| reply.text() == "old"));
 }
 
 #[apply(on_both_lanes)]

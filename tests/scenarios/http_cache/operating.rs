@@ -3,7 +3,7 @@
 use super::setting::*;
 
 #[tokio::test]
-async fn the_least_recently_used_go_when_the_size_is_reached() {
+async fn responses_go_when_the_size_is_reached_and_a_popular_one_stays() {
     const SIZE: u64 = 1 << 20;
     let origin = Origin::start("a");
     origin.handle(async |_| response(200, FRESH, full(pattern(50_000))));
@@ -20,11 +20,83 @@ async fn the_least_recently_used_go_when_the_size_is_reached() {
     assert!((SIZE * 2 / 3..=SIZE * 3 / 4).contains(&bytes), "{bytes}");
     assert_eq!(origin.requests().len(), 201);
     assert_eq!(
-        (cirque.has("/0").await, cirque.has("/199").await),
+        (cirque.has("/100").await, cirque.has("/199").await),
         (false, true)
     );
     let cache = cirque.cache("response").await;
     assert_eq!(cache.size + cache.evictions, 201);
+}
+
+#[tokio::test]
+async fn a_scan_does_not_flush_what_has_been_used_twice() {
+    let origin = Origin::start("a");
+    origin.handle(async |_| response(200, FRESH, full(pattern(10_000))));
+    let config = cached(Lane::Express, &origin).top("caches: {response: {size: 1MiB}}");
+    let cirque = Cirque::start(config).await;
+    let client = cirque.client();
+    let scan = async |name: &str| {
+        for number in 0..300 {
+            client.get(&format!("/{name}/{number}")).await;
+        }
+    };
+    scan("earlier").await;
+    for number in 0..30 {
+        assert!(cirque.reuses(&format!("/page/{number}")).await);
+    }
+
+    scan("later").await;
+
+    for number in 0..30 {
+        assert!(cirque.has(&format!("/page/{number}")).await, "{number}");
+    }
+}
+
+#[tokio::test]
+async fn each_reason_for_not_storing_is_counted() {
+    let (origin, cirque) = site(Lane::Express, "").await;
+    for (fields, asked_with, reason) in [
+        ("Cache-Control: no-store", "x-any", "no_store"),
+        ("Cache-Control: private, max-age=9", "x-any", "private"),
+        (
+            "Cache-Control: max-age=9 | Set-Cookie: a=1",
+            "x-any",
+            "set_cookie",
+        ),
+        ("Cache-Control: max-age=9 | Vary: *", "x-any", "vary"),
+        ("Cache-Control: max-age=9", "authorization", "credentials"),
+        ("ETag: \"1\"", "cookie", "cookie"),
+        ("", "x-any", "no_lifetime"),
+    ] {
+        origin.gives(200, fields);
+        cirque.get("/").header(asked_with, "a=1").await;
+
+        assert_eq!(cirque.not_stored(reason).await, 1, "{reason}");
+    }
+    eventually(async || cirque.stats().await["responses_not_stored"]["private"] == 1).await;
+}
+
+#[apply(on_both_lanes)]
+async fn an_interim_response_goes_to_the_client_whose_fetch_it_is_and_is_not_stored(lane: Lane) {
+    let origin = RawOrigin::start();
+    let cirque = Cirque::start(cached(lane, &origin)).await;
+    let mut client = cirque.send(GET).await;
+
+    let hints = "HTTP/1.1 103 Early Hints\r\nLink: </a.css>; rel=preload\r\n\r\n";
+    let mut fetch = origin.answer(hints).await;
+    let early = client.reply_head().await;
+    fetch.send(raw(200, FRESH, "page")).await;
+
+    assert_eq!(
+        (early.status, early.header("link")),
+        (103, Some("</a.css>; rel=preload"))
+    );
+    assert_eq!(client.reply().await.cache_status(), "fwd=uri-miss; stored");
+    client.send(GET).await;
+    let hit = client.reply().await;
+    assert_eq!(
+        (hit.status, hit.header("link"), &*hit.cache_status()),
+        (200, None, "hit")
+    );
 }
 
 #[tokio::test]

@@ -1,7 +1,10 @@
 //! What these scenarios need beyond the harness, and the harness itself.
 
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
 
+use bytes::Bytes;
 use http::Response;
 
 pub use crate::affinity::setting::*;
@@ -19,9 +22,11 @@ pub fn response(status: u16, fields: &str, body: Body) -> Option<Response<Body>>
 
 /// A raw origin's response, on a connection that is not used again.
 pub fn raw(status: u16, fields: &str, body: &str) -> String {
-    let (fields, length) = (fields.replace(" | ", "\r\n"), body.len());
+    let lines = fields.split(" | ").filter(|line| !line.is_empty());
+    let (fields, length): (String, _) =
+        (lines.flat_map(|line| [line, "\r\n"]).collect(), body.len());
     format!(
-        "HTTP/1.1 {status} \r\nConnection: close\r\n{fields}\r\nContent-Length: {length}\r\n\r\n{body}"
+        "HTTP/1.1 {status} \r\nConnection: close\r\n{fields}Content-Length: {length}\r\n\r\n{body}"
     )
 }
 
@@ -63,6 +68,26 @@ impl Cirque {
         asking.await.status != 504
     }
 
+    pub async fn stop(&self) {
+        self.signal(nix::sys::signal::SIGTERM);
+        self.exit().await;
+    }
+
+    pub async fn not_stored(&self, reason: &str) -> u64 {
+        self.metric("cirque_response_cache_not_stored_total", &[reason])
+            .await
+    }
+
+    /// One of the `cirque_response_tier_*` metrics.
+    pub async fn tier(&self, tier: &str, what: &str) -> u64 {
+        self.metric(&format!("cirque_response_tier_{what}"), &[tier])
+            .await
+    }
+
+    pub async fn until_tier(&self, tier: &str, what: &str, value: u64) {
+        eventually(async || self.tier(tier, what).await == value).await;
+    }
+
     pub async fn purge(&self, query: &str) -> Reply {
         self.admin().post(&format!("/cache/purge?{query}")).await
     }
@@ -75,4 +100,89 @@ impl Reply {
         let steady: Vec<_> = parts.filter(|part| !part.starts_with("ttl=")).collect();
         steady.join("; ")
     }
+}
+
+/// A directory for a disk tier, which outlasts the processes that use it.
+pub struct CacheDir(pub tempfile::TempDir);
+
+impl CacheDir {
+    pub fn new() -> Self {
+        Self(tempfile::tempdir().unwrap())
+    }
+
+    /// The top-level key, with more keys for the memory tier and for this one.
+    pub fn caches(&self, memory: &str, disk: &str) -> String {
+        let path = self.0.path().display();
+        format!("caches: {{response: {{disk: {{dir: '{path}', {disk}}}, {memory}}}}}")
+    }
+
+    pub fn entries(&self) -> Vec<PathBuf> {
+        let pattern = format!("{}/v1/??/*", self.0.path().display());
+        glob::glob(&pattern).unwrap().flatten().collect()
+    }
+
+    pub async fn until_entries(&self, count: usize) {
+        eventually(async || self.entries().len() == count).await;
+    }
+}
+
+/// An origin with one file, which honours one range and `If-None-Match`.
+#[derive(Clone)]
+pub struct Download(Arc<Mutex<(String, Bytes)>>);
+
+impl Download {
+    /// `fields` have its `ETag`, if it has one.
+    pub fn serve(origin: &Origin, fields: &str, body: Bytes) -> Self {
+        let download = Self(Arc::new(Mutex::new((fields.into(), body))));
+        let served = download.clone();
+        origin.handle(move |request| std::future::ready(served.answer(&request)));
+        download
+    }
+
+    pub fn replace(&self, fields: &str, body: Bytes) {
+        *self.0.lock().unwrap() = (fields.into(), body);
+    }
+
+    fn answer(&self, request: &Received) -> Option<Response<Body>> {
+        let (fields, body) = self.0.lock().unwrap().clone();
+        if (request.header("if-none-match"))
+            .is_some_and(|tag| fields.contains(tag.trim_start_matches("W/")))
+        {
+            return response(304, &fields.replace("Age: ", "X-Was-Age: "), full(""));
+        }
+        let Some(range) = request.header("range") else {
+            return response(200, &fields, full(body));
+        };
+        let length = body.len();
+        let range = match range["bytes=".len()..].split_once('-').unwrap() {
+            ("", last) => length - last.parse::<usize>().unwrap()..length,
+            (first, last) => {
+                first.parse().unwrap()..last.parse().map_or(length, |it: usize| length.min(it + 1))
+            }
+        };
+        if range.is_empty() {
+            return response(416, &format!("Content-Range: bytes */{length}"), full(""));
+        }
+        let stated = format!(
+            "Content-Range: bytes {}-{}/{length}",
+            range.start,
+            range.end - 1
+        );
+        response(
+            206,
+            &format!("{fields} | {stated}"),
+            full(body.slice(range)),
+        )
+    }
+}
+
+/// The `Range` of each request so far.
+pub fn ranges_asked(origin: &Origin) -> Vec<String> {
+    let range = |request: Received| {
+        request
+            .header("range")
+            .unwrap_or("all")
+            .replace("bytes=", "")
+    };
+    origin.requests().into_iter().map(range).collect()
 }

@@ -145,7 +145,17 @@ impl Reader<'_> {
         all.extend(self.methods(method)?);
         let path = self.path(&[path, path_exact, path_prefix, path_regex])?;
         all.extend(path.map(|(pattern, _)| Condition::Path(pattern)));
-        let negated = match not.0 {
+        let negated = self.alternatives("not", not)?;
+        all.extend(negated.into_iter().map(Condition::Not));
+        Ok(all)
+    }
+
+    pub(super) fn alternatives(
+        &self,
+        key: &str,
+        given: file::Alternatives,
+    ) -> Result<Vec<Vec<Condition>>> {
+        let members = match given.0 {
             None => Vec::new(),
             Some(Shape::List(list)) if !list.value.is_empty() => list.value,
             Some(Shape::Mapping(At { value, spot })) => vec![At {
@@ -154,12 +164,13 @@ impl Reader<'_> {
             }],
             Some(other) => return Err(Problem::wrong_shape(other.spot())),
         };
-        for At { value, spot } in negated {
-            let inner = self.conditions(value)?;
-            ensure(!inner.is_empty(), "`not` needs a condition").map_err(|it| it.at(spot))?;
-            all.push(Condition::Not(inner));
-        }
-        Ok(all)
+        let read = |At { value, spot }| match self.conditions(value)? {
+            none if none.is_empty() => {
+                Err(Problem::new(format!("`{key}` needs a condition")).at(spot))
+            }
+            conditions => Ok(conditions),
+        };
+        members.into_iter().map(read).collect()
     }
 
     fn values(

@@ -1,6 +1,7 @@
 //! Routes. Each starts as a copy of its parent, and the keys that it has are then applied to that.
 
 mod actions;
+mod caching;
 mod files;
 mod guards;
 pub(super) mod headers;
@@ -233,7 +234,7 @@ impl<'a> Reader<'a> {
         );
         set(
             &mut route.cache,
-            self.section(cache, |it| options::cache(it.value, scope))?,
+            self.section(cache, |it| self.cache(it.value))?,
         );
         set(
             &mut route.mirror,

@@ -1,4 +1,4 @@
-//! Rate limits, timeouts, upgrades, caching and mirroring.
+//! Rate limits, timeouts, upgrades and mirroring.
 
 use std::sync::Arc;
 
@@ -6,9 +6,9 @@ use super::{Reader, set};
 use crate::config::convert::store::sharing;
 use crate::config::error::{Problem, Result, ensure};
 use crate::config::scope::Scope;
-use crate::config::value::{count, duration, duration_or_zero, token};
+use crate::config::value::{count, duration, token};
 use crate::config::yaml::{At, Text};
-use crate::config::{HostPattern, Matcher, Mirror, RateLimit, RouteCache, RouteTimeouts, file};
+use crate::config::{HostPattern, Matcher, Mirror, RateLimit, RouteTimeouts, file};
 use crate::path::{PathPattern, path_segments};
 
 impl Reader<'_> {
@@ -113,15 +113,4 @@ fn protocol(text: &str) -> Result<String> {
         "this tunnel would carry further requests past every route and limit",
     )?;
     Ok(text.into())
-}
-
-pub fn cache(cache: file::RouteCache, scope: &Scope) -> Result<RouteCache> {
-    let file::RouteCache {
-        default_ttl,
-        stale_if_error,
-    } = cache;
-    Ok(RouteCache {
-        default_ttl: scope.optional(&default_ttl, duration_or_zero)?,
-        stale_if_error: scope.or(&stale_if_error, "0s", duration_or_zero)?,
-    })
 }

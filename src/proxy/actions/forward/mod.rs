@@ -37,7 +37,10 @@ pub async fn prepare(
     if client.is_closed().await {
         exchange.log_as_cancelled();
     }
-    fetched.map(Some)
+    match fetched? {
+        None => exchange.open_session(pool).await.map(|()| None),
+        answer => Ok(answer),
+    }
 }
 
 /// Gives the backend's response. What is left of `upload` then goes on beside it.

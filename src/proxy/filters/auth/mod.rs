@@ -69,8 +69,7 @@ impl Filter for Authentication {
 
     fn cache_key(&self, exchange: &Exchange, _: &Route, key: &mut Key) {
         for field in exchange.identity.iter().flat_map(|it| it.copied.iter()) {
-            key.add(field.name);
-            key.add(field.value);
+            key.add_named("auth", field.name, field.value);
         }
     }
 

@@ -228,7 +228,7 @@ fn contradict(one: &Matcher, other: &Matcher) -> bool {
 }
 
 fn splits_cache(route: &Route) -> Option<Problem> {
-    route.cache?;
+    route.cache.as_ref()?;
     let target = route.rewrite.as_ref().and_then(Rewrite::template);
     let sent = route
         .request_headers
