@@ -12,6 +12,7 @@ from bench.command_line import orderly_exit, positive
 from bench.errors import BenchError
 
 from . import report, schedule
+from .fleet import tiers
 from .history import Fault
 from .plants import Plant
 from .run import drill
@@ -25,21 +26,24 @@ def main() -> None:
     if unknown := [name for name in options.only or [] if name not in known]:
         parser.error(f"--store {options.store} has no fault {unknown[0]}, only {', '.join(known)}")
     with orderly_exit("drill"):
+        binary = str(Path(machine.locate(options.cirque)).absolute())
         settings = Settings(
-            binary=str(Path(machine.locate(options.cirque)).absolute()),
+            binary=binary,
             seed=secrets.randbelow(1_000_000) if options.seed is None else options.seed,
             seconds=options.seconds,
             rate=options.rate,
             store=options.store,
             on_outage=options.on_outage,
             hints=not options.no_hints,
+            tiers=tiers.are_in(binary),
             only=None if options.only is None else [known[name] for name in options.only],
             plants=[Plant(name) for name in options.plant],
         )
         machine.allow_many_files()
         print(
             f"Seed {settings.seed}, {settings.seconds} s, store: {settings.store}, "
-            f"on_outage: {settings.on_outage}, hints {'on' if settings.hints else 'off'}.\n"
+            f"on_outage: {settings.on_outage}, hints {'on' if settings.hints else 'off'}, "
+            f"{'all cache tiers' if settings.tiers else 'a binary that caches in memory alone'}.\n"
             f"{machine.describe()}.\n",
             flush=True,
         )

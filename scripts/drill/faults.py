@@ -3,8 +3,9 @@
 import asyncio
 import sys
 import time
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import AbstractContextManager, AsyncExitStack, asynccontextmanager
+from random import Random
 
 from .fleet.fleet import Fleet
 from .fleet.node import Node
@@ -22,10 +23,18 @@ _OF_THE_LEADER = {
 }
 # Added to a fault that nothing fails over from, so that it outlasts `store.timeout`.
 _OUTAGE_SECONDS = 1.5
+# How long a kill waits for its victim to be writing a body to disk.
+_WRITE_SECONDS = 1
 
 
 class Saboteur:
-    def __init__(self, fleet: Fleet, timeline: Timeline) -> None:
+    def __init__(
+        self,
+        fleet: Fleet,
+        timeline: Timeline,
+        cause_a_write: Callable[[Replica], Awaitable[None]] | None,
+    ) -> None:
+        self._cause_a_write = cause_a_write
         self._fleet, self._timeline, self._began = fleet, timeline, time.monotonic()
         # Among peers two tracks take their victims from the replicas.
         self._in_use = {replica: asyncio.Lock() for replica in fleet.replicas}
@@ -48,6 +57,8 @@ class Saboteur:
                     await self._leader(step)
                 case Fault.MAJORITY_LOSS, _:
                     await self._majority(step)
+                case Fault.FILE_DAMAGE, _:
+                    await self._files(step)
                 case _:
                     await self._replica(step)
 
@@ -76,16 +87,26 @@ class Saboteur:
         replica = eligible[step.victim_among(len(eligible))]
         outage = next((key for key, own in _OF_THE_LEADER.items() if own is step.fault), None)
         async with self._in_use[replica], AsyncExitStack() as stack:
+            if step.fault is Fault.REPLICA_KILL and self._cause_a_write:
+                request = asyncio.ensure_future(self._cause_a_write(replica))
+                stack.push_async_callback(asyncio.wait_for, request, None)
+                await replica.disk.until_writing(_WRITE_SECONDS)
             if outage and await replica.is_leader():
                 await stack.enter_async_context(self._outage(outage, replica))
             await self._disrupt(replica, step.fault, step.hold)
+
+    async def _files(self, step: Step) -> None:
+        """It waits for no other fault, so it may find the replica dead, frozen or starting."""
+        replica = self._fleet.replicas[step.victim_among(len(self._fleet.replicas))]
+        with self._announce(step.fault, replica.name):
+            await replica.disk.decay(Random(step.lot))
 
     async def _disrupt(self, replica: Replica, fault: Fault, hold: float) -> None:
         with self._window(fault, replica) as window:
             match fault:
                 case Fault.REPLICA_KILL | Fault.REPLICA_STOP:
                     is_killed = fault is Fault.REPLICA_KILL
-                    await (_kill_for(replica, hold / 2) if is_killed else replica.stop())
+                    await (_cut_power_for(replica, hold / 2) if is_killed else replica.stop())
                     window.lifted = time.monotonic()
                     await replica.start()
                 case Fault.REPLICA_FREEZE:
@@ -176,9 +197,18 @@ class Saboteur:
     def _window(self, fault: Fault, *victims: Node) -> AbstractContextManager[Window]:
         for victim in victims:
             victim.check_alive()
-        elapsed, names = time.monotonic() - self._began, ", ".join(each.name for each in victims)
+        return self._announce(fault, ", ".join(each.name for each in victims))
+
+    def _announce(self, fault: Fault, names: str) -> AbstractContextManager[Window]:
+        elapsed = time.monotonic() - self._began
         print(f"{elapsed:6.1f} s  {fault.value}: {names}", file=sys.stderr)
         return self._timeline.during(fault, names)
+
+
+async def _cut_power_for(replica: Replica, seconds: float) -> None:
+    await _kill_for(replica, seconds)
+    # Only now, when clients have read the pages that it had sent. The seed decides the seconds.
+    replica.disk.cut_power(Random(seconds))
 
 
 async def _kill_for(victim: Node, seconds: float) -> None:

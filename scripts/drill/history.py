@@ -32,6 +32,7 @@ class Fault(Enum):
     LEADER_STOP = "stop the leader"
     LEADER_FREEZE = "freeze the leader"
     MAJORITY_LOSS = "take out a majority"
+    FILE_DAMAGE = "damage a replica's cached files"
     # Never scheduled: the machine kept a replica or the drill itself waiting.
     STALL = "the machine stalls"
 
@@ -54,6 +55,8 @@ OUTAGES = (
     Fault.MAJORITY_LOSS,
 )
 RESTARTS = (Fault.REPLICA_KILL, Fault.REPLICA_STOP, Fault.UPGRADE)
+# Of the response cache, as `Cache-Status` names them. It leaves the first unnamed.
+TIERS = ("memory", "disk", "shared")
 
 
 @dataclass(frozen=True)
@@ -97,7 +100,26 @@ class Request:
     backend: str | None = None
     # What is wrong with a reply that arrived whole.
     damage: str | None = None
-    from_cache: bool = False
+    # Which tier of the cache it was a hit in.
+    tier: str | None = None
+    # Of a document, as soon as the reply's head has come.
+    edition: int | None = None
+
+    @property
+    def from_cache(self) -> bool:
+        return self.tier is not None
+
+
+@dataclass
+class Purge:
+    kind: str
+    replica: str
+    # By target. The backends had these before the purge was sent.
+    editions: dict[str, int]
+    began: float
+    ended: float = math.inf
+    # As the replica answered.
+    shared: bool = False
 
 
 @dataclass

@@ -24,8 +24,10 @@ class Plant(Enum):
     NO_STATUS_RETRIES = "no-status-retries"
     # The replicas give up on a response at the timeout of a try.
     EARLY_TIMEOUT = "early-timeout"
-    # Backends mark one user's page as public, so the cache gives it to others.
+    # Backends mark one user's pages as public, so the cache gives them to others.
     SHARED_PAGE = "shared-page"
+    # Purges name something other than the documents that were replaced.
+    MISSED_PURGE = "missed-purge"
     FLIPPED_DOWNLOAD = "flipped-download"
     FLIPPED_UPLOAD = "flipped-upload"
     # Backends pass their probes, and answer everything else with 5xx.

@@ -7,7 +7,8 @@ from .audit.affinity import BREACHES, EXCEPTIONS, Routing, Visit
 from .audit.circumstances import Circumstance
 from .audit.findings import UNEXPLAINED, UNRETRIED, Findings
 from .audit.repeats import Cause
-from .history import RESTARTS, Fault, Request
+from .fleet.disk import Damage
+from .history import RESTARTS, TIERS, Fault, Request
 from .wire.message import Transport
 
 _EXAMPLES = 3
@@ -15,7 +16,7 @@ _REQUESTS_BEFORE = 8
 
 
 def tables(findings: Findings) -> str:
-    parts = (_counts, _outages, _departures, _routings, _failures, _faults, _growth)
+    parts = (_counts, _cache, _outages, _departures, _routings, _failures, _faults, _growth)
     return "\n\n".join(part(findings) for part in parts)
 
 
@@ -37,6 +38,14 @@ def evidence(findings: Findings) -> Iterator[str]:
             for window in timeline.find(list(Fault), story[0].began - 1, case.ended):
                 span = _span(findings, window.began, window.ended)
                 yield f"  {span}  {window.fault.value}: {window.victim}"
+            for purge in findings.records.purges:
+                edition = purge.editions.get(case.target, 0)
+                if case.edition is not None and case.edition < edition and purge.began < case.ended:
+                    yield (
+                        f"  {_span(findings, purge.began, purge.ended)}  edition {edition}, and a "
+                        f"purge by {purge.kind} via {purge.replica}: "
+                        f"{'shared' if purge.shared else 'not shared'}"
+                    )
             yield from (f"  {_describe(findings, request)}" for request in story)
 
 
@@ -50,6 +59,8 @@ def _describe(findings: Findings, request: Request) -> str:
         f"{request.target} over {request.transport.value} via {request.replica} "
         f"to {backends or 'no backend'}, ending at {request.backend or 'none'}: "
         f"{request.failure or request.damage or 200}"
+        + (f", edition {request.edition}" if request.edition is not None else "")
+        + (f", from the {request.tier} tier" if request.tier else "")
     )
 
 
@@ -72,6 +83,22 @@ def _counts(findings: Findings) -> str:
         *((f"Logged on the {lane} lane", findings.lanes[lane]) for lane in ("express", "general")),
     ]
     return _table(["Measure", "Count"], rows)
+
+
+def _cache(findings: Findings) -> str:
+    coverage, staleness = findings.coverage, findings.staleness
+    rows = [
+        *((f"Hits from the {tier} tier", coverage.hits[tier]) for tier in TIERS),
+        ("Purges", len(findings.records.purges)),
+        *((f"Shared, by {kind}", count) for kind, count in sorted(coverage.shared_purges.items())),
+        ("Documents served after a shared purge of them had arrived", staleness.checked),
+        ("Old editions served while one was on its way", staleness.excused),
+        ("Kills in mid-write", coverage.kills_in_mid_write),
+        ("Damaged entries", coverage.damaged.total()),
+        *((f"Of those: {damage.value}", coverage.damaged[damage]) for damage in Damage),
+        ("Damaged records of purges", coverage.damaged_bans),
+    ]
+    return _table(["The response cache", "Count"], rows)
 
 
 def _outages(findings: Findings) -> str:

@@ -15,7 +15,9 @@ from .pace import Pace
 from .settings import Settings
 from .traffic.client import Client
 from .traffic.connections import Connections
+from .traffic.documents import Editions
 from .traffic.load import Load
+from .traffic.readers import Readers
 
 # For every kind of retry to come up, however far the pace has dropped.
 _ENOUGH_REQUESTS = 2000
@@ -25,22 +27,23 @@ def drill(settings: Settings, directory: Path) -> Findings:
     """Leaves the servers' configs, logs and ledgers in the directory, and no process."""
     with ExitStack() as cleanup:
         fleet = Fleet(directory, cleanup, settings)
-        records = asyncio.run(_exercise(settings, fleet))
+        records = asyncio.run(_exercise(settings, fleet, Editions(directory)))
     return Findings(records)
 
 
-async def _exercise(settings: Settings, fleet: Fleet) -> Records:
+async def _exercise(settings: Settings, fleet: Fleet, editions: Editions) -> Records:
     await fleet.start()
     timeline, growth = Timeline(), Growth(fleet.replicas)
     replicas = {r.name: Connections(r.port, r.tls_port, fleet.certificate) for r in fleet.replicas}
     client = Client(replicas, settings.plants)
-    load = Load(client, list(replicas), settings.seed)
+    readers = Readers(client, fleet.replicas, editions, settings.seed, settings.plants)
+    load = Load(client, list(replicas), settings.seed, readers.take_turn)
     pace = Pace(settings.rate, timeline)
     watches = (pace.watch_own_clock(), pace.watch(fleet.replicas), growth.watch())
     watchers = [asyncio.create_task(each) for each in watches]
 
     tracks = schedule.plan(settings.seed, settings.seconds, settings.store, settings.only)
-    saboteur = Saboteur(fleet, timeline)
+    saboteur = Saboteur(fleet, timeline, readers.cause_a_write if settings.tiers else None)
     # A slow machine makes the run longer, and drops no fault.
     faults = asyncio.gather(asyncio.sleep(settings.seconds), *map(saboteur.follow, tracks))
     enough = min(settings.rate * settings.seconds, _ENOUGH_REQUESTS)
@@ -57,4 +60,4 @@ async def _exercise(settings: Settings, fleet: Fleet) -> Records:
     await growth.come_to_rest()
     for watcher in watchers:
         watcher.cancel()
-    return Records(fleet, settings, timeline, growth, client.requests, recovered_at)
+    return Records(fleet, settings, timeline, growth, client.requests, readers.purges, recovered_at)

@@ -19,6 +19,7 @@ _STORE_FAULTS = {
     "redis": [Fault.REDIS_KILL, Fault.REDIS_FREEZE, Fault.REDIS_EMPTY],
     "peers": [Fault.LEADER_KILL, Fault.LEADER_STOP, Fault.LEADER_FREEZE, Fault.MAJORITY_LOSS],
 }
+_DISK_FAULTS = (Fault.FILE_DAMAGE,) * 3
 _ROUND_SECONDS = 30
 # Sessions are begun in peace first, so that the faults have something to break.
 _LEAD_SECONDS = 2
@@ -44,7 +45,7 @@ def faults_of(store: str) -> list[Sequence[Fault]]:
     """By track. A track has one fault at a time, and the tracks run side by side."""
     # Two processes cannot be one peer.
     of_replicas = [f for f in _REPLICA_FAULTS if store != "peers" or f is not Fault.UPGRADE]
-    return [BACKEND_FAULTS, of_replicas, _STORE_FAULTS[store]]
+    return [BACKEND_FAULTS, of_replicas, _STORE_FAULTS[store], _DISK_FAULTS]
 
 
 def plan(

@@ -1,22 +1,24 @@
 """Which failed requests a fault accounts for.
 
 A backend's fault accounts only for a request that was at that backend, and could not be retried.
-Reloads, upgrades, flushes and the loss of a standby or a sentinel account for none.
+Reloads, upgrades, flushes, damaged files and the loss of a standby or a sentinel account for none.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from enum import Enum
 
 from .. import rules
-from ..history import Fault, Request, Timeline
-from ..traffic import bodies, client
+from ..history import Fault, Purge, Request, Timeline
+from ..traffic import bodies, client, documents
 from ..traffic.ledger import Delivery
 from .affinity import STORE_DOWN
+from .purges import was_replaced
 
 # Cirque's own words.
 BACKEND_CLOSED = "502 Bad Gateway: the backend closed the connection"
 CONNECT_FAILED = "502 Bad Gateway: the backend cannot be reached"
 TLS_FAILED = "502 Bad Gateway: TLS with the backend failed"
+BAD_RESPONSE = "502 Bad Gateway: the backend's response is not valid HTTP"
 CONNECT_TIMEOUT = "504 Gateway Timeout: connecting to the backend timed out"
 RESPONSE_TIMEOUT = "504 Gateway Timeout: the backend did not answer in time"
 
@@ -29,12 +31,50 @@ class Verdict(Enum):
     UNEXPLAINED = "unexplained"
 
 
-def judge(request: Request, deliveries: Sequence[Delivery], timeline: Timeline) -> Verdict:
+def judge(
+    request: Request,
+    deliveries: Sequence[Delivery],
+    timeline: Timeline,
+    purges: Sequence[Purge] = (),
+) -> Verdict:
     """Not for a refusal that the audit of sessions has judged."""
+    if _lacked_a_slice(request, timeline, purges):
+        return Verdict.EXCUSED
     case = _Case(request, deliveries, timeline)
     if not case.has_cause():
         return Verdict.UNEXPLAINED
     return Verdict.UNRETRIED if case.was_due_a_retry() else Verdict.EXCUSED
+
+
+def shared_a_broken_fetch(
+    request: Request,
+    requests: Sequence[Request],
+    deliveries: Mapping[int, Sequence[Delivery]],
+    timeline: Timeline,
+) -> bool:
+    """A cached body that breaks off does so for all who are reading it as it arrives."""
+    is_cached = request.target.startswith("/cached/") or documents.is_document(request.target)
+    if request.failure != client.CUT_SHORT or not is_cached or deliveries.get(request.id):
+        return False
+    return any(
+        _Case(request, [fetch], timeline).has_cause()
+        for other in requests
+        if (other.target, other.replica) == (request.target, request.replica)
+        for fetch in deliveries.get(other.id, [])
+        if request.began - rules.RESPONSE_SECONDS <= fetch.answered_at <= request.ended
+    )
+
+
+def _lacked_a_slice(request: Request, timeline: Timeline, purges: Sequence[Purge]) -> bool:
+    """Each slice is a fetch of its own, from any backend, and maybe for another client."""
+    if not request.target.startswith(f"{documents.SLICED}/"):
+        return False
+    # Only a 500 does this, as it is not retried.
+    has_erred = bool(timeline.in_force([Fault.BACKEND_ERRORS], request))
+    if request.failure == client.CUT_SHORT:
+        has_broken = bool(timeline.in_force([_KILL, _FREEZE], request))
+        return has_erred or has_broken or was_replaced(request, purges, timeline)
+    return request.failure == BAD_RESPONSE and has_erred
 
 
 class _Case:

@@ -5,22 +5,25 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass
 
 from ..fleet.fleet import Fleet
-from ..history import Fault, Request, Timeline
+from ..history import Fault, Purge, Request, Timeline
 from ..settings import Settings
-from ..traffic import bodies, ledger
+from ..traffic import bodies, documents, ledger
 from ..traffic.pools import POOLS
 from ..wire.message import Transport
 from . import affinity, failures, ids, repeats
 from .affinity import Routing
+from .coverage import Coverage
 from .exposure import Exposure
 from .failures import Verdict
 from .growth import Growth
+from .purges import Staleness
 from .repeats import Cause, Repeat
 
 MISROUTED, TWICE = "Misrouted sessions", "Requests delivered twice"
 LOST, STORE_DOWN = "Lost sessions", "Refusals for the store under on_outage: serve"
 ALTERED_ID = "Ids that reached a backend not as issued"
 CORRUPT, CROSS_USER = "Corrupt bodies", "Cross-user bodies"
+STALE = "Old editions served after a shared purge had arrived"
 SESSION_RETRIED = "Sessions retried for a status or a timeout"
 UNRETRIED = "Failures that should have been retried"
 UNEXPLAINED = "Failures that no fault explains"
@@ -37,6 +40,7 @@ class Records:
     timeline: Timeline
     growth: Growth
     requests: list[Request]
+    purges: list[Purge]
     # When the fleet was whole again after the last fault.
     recovered_at: float
 
@@ -53,6 +57,9 @@ class Findings:
             affinity.audit(requests, self.deliveries, timeline, settings.on_outage, settings.hints)
         )
         self.exposure = Exposure(requests, timeline)
+        disks = [replica.disk for replica in records.fleet.replicas]
+        self.coverage = Coverage(requests, records.purges, disks)
+        self.staleness = Staleness(requests, records.purges, timeline)
         self.failed = [each for each in requests if each.failure is not None]
         self.lanes = Counter(
             lane
@@ -82,6 +89,7 @@ class Findings:
             TWICE: repeated[Repeat.ILLEGAL],
             CORRUPT: self._damaged(bodies.CORRUPT),
             CROSS_USER: self._damaged(bodies.CROSS_USER),
+            STALE: self.staleness.breaches,
             UNRETRIED: failed[Verdict.UNRETRIED],
             UNEXPLAINED: failed[Verdict.UNEXPLAINED],
             UNRECOVERED: [
@@ -100,11 +108,16 @@ class Findings:
             found.append("The machine stalled for most of the run")
         if self.records.settings.is_full:
             found += [f"Nothing shown: no {what} in an outage" for what in self.exposure.lacking()]
+        if self.records.settings.is_long and self.records.settings.tiers:
+            found += [f"Nothing shown: no {what}" for what in self.coverage.lacking()]
         return found + [f"Too little succeeded: {what}" for what in self._starved()]
 
     def _repeats_by_kind(self) -> dict[Repeat, list[Request]]:
         found = defaultdict(list)
         for request in self.records.requests:
+            # The cache may fetch a document in slices, or a range and then the whole.
+            if documents.is_document(request.target):
+                continue
             if len(own := self.deliveries.get(request.id, [])) > 1:
                 found[repeats.judge(request, own, self.records.timeline)].append(request)
         return found
@@ -115,7 +128,12 @@ class Findings:
         for request in self.failed:
             if request.id not in judged:
                 own = self.deliveries.get(request.id, [])
-                found[failures.judge(request, own, timeline)].append(request)
+                verdict = failures.judge(request, own, timeline, self.records.purges)
+                if verdict is Verdict.UNEXPLAINED and failures.shared_a_broken_fetch(
+                    request, self.records.requests, self.deliveries, timeline
+                ):
+                    verdict = Verdict.EXCUSED
+                found[verdict].append(request)
         return found
 
     def _first_of_each_session(self, routing: Routing) -> list[Request]:

@@ -13,6 +13,7 @@ from bench.scenarios import HOST
 from .. import rules
 from ..plants import Plant
 from ..settings import Settings
+from . import tiers
 from .backend import Backend
 from .peers import Peers
 from .redis import LoneRedis, WatchedRedis
@@ -27,6 +28,9 @@ class Fleet:
         """Whatever is started later is killed when `cleanup` closes."""
         plants = settings.plants
         self.store = _store(settings.store, directory, cleanup)
+        # Peers cannot hold the shared tier. No fault touches the Redis that does.
+        is_apart = settings.tiers and isinstance(self.store, Peers)
+        self._cache_redis = LoneRedis(directory, cleanup) if is_apart else None
         self.certificate = cleanup.enter_context(tls.certificate())
         self.backends = [
             Backend(directory / f"backend{number}", cleanup, self.certificate, plants)
@@ -49,12 +53,17 @@ class Fleet:
                 "certificate": self.certificate,
                 "host": HOST,
                 **_retry_settings(plants),
+                **tiers.config_values(
+                    settings, self._cache_redis.url if self._cache_redis else None
+                ),
             }
             home = directory / f"replica{number}"
             replica = Replica(home, cleanup, settings.binary, self.backends, values, number)
             self.replicas.append(replica)
 
     async def start(self) -> None:
+        if self._cache_redis:
+            await self._cache_redis.start()
         await asyncio.gather(self.store.start(), *(each.start() for each in self.backends))
         await asyncio.gather(*(each.start() for each in self.replicas))
         await self.until_whole()

@@ -14,13 +14,13 @@ from .node import Node
 class LoneRedis:
     def __init__(self, directory: Path, cleanup: ExitStack) -> None:
         self.server = Node(directory / "redis", cleanup)
-        self.nodes = [self.server]
+        self.nodes, self.url = [self.server], _url(self.server)
         # A kill leaves the page cache alone, so the log needs no fsync to hold every write.
         config = self.server.write_config("redis.conf", {"role": "appendonly yes\nappendfsync no"})
         self.server.command = [locate("redis-server"), config]
 
     def settings(self, replica: int) -> tuple[str, object]:
-        return "url", _url(self.server)
+        return "url", self.url
 
     async def start(self) -> None:
         self.server.launch()

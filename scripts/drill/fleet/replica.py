@@ -9,10 +9,12 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlencode
 
 from bench.machine import LOOPBACK
 
 from .backend import Backend
+from .disk import Disk
 from .node import POLL_SECONDS, Node, fetch, is_running, reserve_port
 
 # A report must last this long to be believed, as the effects of a fault can trail its end.
@@ -35,6 +37,7 @@ class Replica(Node):
         self._successor: int | None = None
         self._upgrading = False
         self.processes = 0
+        self.disk = Disk(directory / "cache")
         self.lacked_store_at = -math.inf
         self.command = [binary, "run", "-c", self._revise_config()]
 
@@ -68,6 +71,16 @@ class Replica(Node):
 
     async def flush(self) -> None:
         await self.until("it flushes", lambda: fetch(self._admin_port, "/cache/flush", "POST"))
+
+    async def purge(self, kind: str, value: str) -> bool:
+        """Whether it answered that the purge is shared. It is asked only once."""
+        try:
+            answer = await fetch(
+                self._admin_port, f"/cache/purge?{urlencode({kind: value})}", "POST"
+            )
+        except (OSError, EOFError):
+            return False
+        return bool(json.loads(answer)["shared"])
 
     async def upgrade(self) -> None:
         old = self.pid

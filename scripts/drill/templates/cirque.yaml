@@ -18,7 +18,7 @@ store:
   on_outage: @on_outage
 caches:
   stats: {ttl: 50ms}
-  response: {size: 8MiB, max_object: 1MiB}
+  response: @response_cache
 x-pool: &pool
   backends: @backends
   health: {path: /health, interval: 250ms, timeout: 1s, rise: 2, fall: 2, share: true}
@@ -71,7 +71,9 @@ routes:
     response_headers: {set: {X-Last-Backend: "${backend.name}"}}
     routes:
       - {path: /plain, pool: plain}
-      - {path: /cached, pool: plain, cache: {}}
+      - {path: /cached, pool: plain, cache: @cache}
+      - {path: /documents, pool: plain, cache: @cache, compress: true}
+      - {path: /sliced, pool: plain, cache: @sliced_cache}
       - {path: /multiplexed, pool: multiplexed}
       - {path: /learn-strict, pool: learn-strict}
       - {path: /learn-cookie, pool: learn-cookie}

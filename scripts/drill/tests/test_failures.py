@@ -33,6 +33,21 @@ def judge(
     return failures.judge(failed, seen, timeline(*faults))
 
 
+class SharedFetches(unittest.TestCase):
+    def test_a_reader_is_excused_only_by_a_fetch_of_its_page_that_broke_just_then(self) -> None:
+        reader = replace(GET, target="/cached/public", failure=client.CUT_SHORT, backend="a")
+        fetcher, broken = replace(reader, id=1), replace(ANSWERED, dropped=True)
+
+        def is_excused(other: Request, fetch: Delivery) -> bool:
+            return failures.shared_a_broken_fetch(reader, [other], {1: [fetch]}, timeline())
+
+        self.assertTrue(is_excused(fetcher, broken))
+        for fetch in (ANSWERED, replace(broken, answered_at=5), replace(broken, backend="b")):
+            self.assertFalse(is_excused(fetcher, fetch))
+        for other in (replace(fetcher, replica="y"), replace(fetcher, target="/cached/greeting")):
+            self.assertFalse(is_excused(other, broken))
+
+
 class BackendFaults(unittest.TestCase):
     def test_only_what_cannot_be_sent_again_is_excused(self) -> None:
         for failure, fault, seen in BY_BACKEND:

@@ -12,7 +12,13 @@ from ..audit.circumstances import Circumstance
 from ..plants import Plant
 from .running import command, processes_in
 
-_PROMISES = (findings.MISROUTED, findings.TWICE, findings.CORRUPT, findings.CROSS_USER)
+_PROMISES = (
+    findings.MISROUTED,
+    findings.TWICE,
+    findings.CORRUPT,
+    findings.CROSS_USER,
+    findings.STALE,
+)
 
 
 class Plants(unittest.TestCase):
@@ -32,13 +38,14 @@ class Plants(unittest.TestCase):
         output = self.output(plants, "--no-faults", "--on-outage", "refuse")
         return output.partition("seed 1 failed")[2]
 
-    def assert_breaks(self, plants: list[Plant], promises: list[str]) -> None:
+    def assert_breaks(self, plants: list[Plant], promises: list[str], maybe: str = "") -> None:
         complaints = self.complaints(*plants)
         broken = [name for name in _PROMISES if re.search(rf"{name}: [1-9]", complaints)]
-        self.assertEqual(broken, promises, complaints)
+        self.assertEqual([name for name in broken if name != maybe], promises, complaints)
 
     def test_a_replica_with_other_pins_misroutes(self) -> None:
-        self.assert_breaks([Plant.SPLIT_STORE], [findings.MISROUTED])
+        # It misses the others' purges too, which so short a run may or may not show.
+        self.assert_breaks([Plant.SPLIT_STORE], [findings.MISROUTED], maybe=findings.STALE)
 
     def test_an_outage_finds_replicas_that_neither_follow_nor_give_hints(self) -> None:
         output = self.output([Plant.NO_FOLLOWING, Plant.NO_HINTS], "--only", "redis-kill")
@@ -57,8 +64,9 @@ class Plants(unittest.TestCase):
     def test_a_session_that_is_sent_on_after_a_status_is_found(self) -> None:
         self.assertIn(findings.SESSION_RETRIED, self.complaints(Plant.RESENT_SESSION))
 
-    def test_a_replica_that_repeats_a_post_is_found(self) -> None:
-        self.assert_breaks([Plant.UNSAFE_RETRIES], [findings.TWICE])
+    def test_a_replica_that_repeats_a_post_and_a_purge_that_misses_are_found(self) -> None:
+        plants = [Plant.UNSAFE_RETRIES, Plant.MISSED_PURGE]
+        self.assert_breaks(plants, [findings.TWICE, findings.STALE])
 
     def test_a_status_that_is_not_retried_and_a_timeout_too_soon_are_found(self) -> None:
         complaints = self.complaints(Plant.NO_STATUS_RETRIES, Plant.EARLY_TIMEOUT)

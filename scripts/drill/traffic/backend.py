@@ -5,6 +5,7 @@ import ssl
 import sys
 from collections.abc import Collection
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from bench.machine import LOOPBACK
@@ -13,9 +14,9 @@ from ..plants import Plant
 from ..rules import TRY_SECONDS
 from ..wire import http1, http2
 from ..wire.message import Head, Message, Stream, Transport, values
-from . import bodies, cookies, ledger, pools
+from . import bodies, cookies, documents, ledger, pools
 from .mishaps import Mishap, Sickness
-from .order import Order
+from .order import PERSONAL_PAGES, Order
 
 # Past the timeout of one try, and well within that of the response.
 _DELAY_SECONDS = TRY_SECONDS + 0.3
@@ -26,6 +27,7 @@ _CACHING = {
     "/cached/private": {"cache-control": "private, max-age=60"},
     "/cached/authorized": {"cache-control": "max-age=60"},
     "/cached/varied": {"cache-control": "max-age=60", "vary": "X-User"},
+    "/cached/welcome": {"cache-control": "max-age=60"},
 }
 
 
@@ -36,6 +38,7 @@ class Backend:
         # Shared by all backends, since a retry goes to another.
         self._mishaps_done = directory.parent / "mishaps-done"
         self._mishaps_done.mkdir(exist_ok=True)
+        self._editions = documents.Editions(directory.parent)
         # The event loop alone would not keep them alive.
         self._tasks: set[asyncio.Task[None]] = set()
 
@@ -89,9 +92,9 @@ class Backend:
             # The pools do not eject for it, so it is never a reason for a session to move.
             self._send_error(stream, entry, 502)
         else:
-            reply = self._reply(order, user, request)
+            reply = self._reply(order, head)
             reply.head.update(self._session_fields(head, order, entry))
-            self._ledger.note(entry, ledger.ANSWERING, 200)
+            self._ledger.note(entry, ledger.ANSWERING, reply.head[":status"])
             if mishap is not Mishap.CUT_SHORT and not order.pause_ms:
                 stream.send(reply)
                 return
@@ -138,16 +141,23 @@ class Backend:
             return {pool.header: session_id}
         return {"set-cookie": f"{pool.cookie}={session_id}; Path=/; HttpOnly"}
 
-    def _reply(self, order: Order, user: str, request: str) -> Message:
-        head = {":status": "200", "x-backend": self._directory.name, **_CACHING.get(order.path, {})}
-        match order.path:
-            case "/cached/greeting":
-                head["set-cookie"] = f"visitor={user}"
-            case "/cached/private" if Plant.SHARED_PAGE in self._plants:
-                head["cache-control"] = "public, max-age=60"
+    def _reply(self, order: Order, request: Head) -> Message:
+        if documents.is_document(order.path):
+            reply = documents.reply(order, self._editions.current(order), request)
+        else:
+            reply = self._page(order, request["x-user"], request["x-request-id"])
+        reply.head["x-backend"] = self._directory.name
+        if Plant.FLIPPED_DOWNLOAD in self._plants and request["x-request-id"].endswith("7"):
+            return replace(reply, body=bodies.flipped(reply.body))
+        return reply
+
+    def _page(self, order: Order, user: str, request: str) -> Message:
+        head = {":status": "200", **_CACHING.get(order.path, {})}
+        if order.path in ("/cached/greeting", "/cached/welcome"):
+            head["set-cookie"] = f"visitor={user}"
+        if Plant.SHARED_PAGE in self._plants and order.path in PERSONAL_PAGES:
+            head["cache-control"] = "public, max-age=60"
         body = bodies.make(*order.reply_label(user, request), order.download)
-        if Plant.FLIPPED_DOWNLOAD in self._plants and request.endswith("7"):
-            body = bodies.flipped(body)
         return Message(head, body, bool(order.chunked))
 
 

@@ -13,8 +13,11 @@ def make(owner: str, subject: str, size: int) -> bytes:
 
 
 def damage(body: bytes, owner: str, subject: str, size: int) -> str | None:
-    if body == make(owner, subject, size):
-        return None
+    return None if body == make(owner, subject, size) else mismatch(body, owner)
+
+
+def mismatch(body: bytes, owner: str) -> str:
+    """What a body is that is not the one expected."""
     named = re.match(rb"owner=(user\d+) ", body)
     return CROSS_USER if named and named[1].decode() != owner else CORRUPT
 

@@ -1,7 +1,10 @@
 """Sends requests to the replicas, checks every reply, and keeps the record."""
 
 import asyncio
+import gzip
+import re
 import time
+import zlib
 from collections import Counter
 from collections.abc import Collection, Mapping
 from contextlib import suppress
@@ -9,11 +12,11 @@ from dataclasses import dataclass, field, replace
 
 from bench.scenarios import HOST
 
-from ..history import Request, Session
+from ..history import TIERS, Request, Session
 from ..plants import Plant
 from ..wire.http2 import ResetError, UnprocessedError
 from ..wire.message import FramingError, Head, Message, Stream, Transport, values
-from . import bodies
+from . import bodies, documents
 from .connections import Connections
 from .mishaps import Mishap
 from .order import Order
@@ -46,7 +49,7 @@ class Client:
         self._leaked: list[Stream] = []
 
     async def send(self, call: Call) -> Head | None:
-        """The head of a 200, if all of the reply came. It never tries again after a failure."""
+        """The head of a 200 or 206, if all of the reply came. It never tries again if it fails."""
         is_sent_on = Plant.RESENT_SESSION in self._plants and call.method == "GET" and call.session
         if is_sent_on:
             call = replace(call, mishap=Mishap.ERROR)
@@ -109,6 +112,7 @@ class Client:
             head = await stream.head()
             request.failure = CUT_SHORT
             request.backend = head.get("x-backend") or head.get("x-last-backend")
+            request.edition = documents.edition_of(head)
             body = await stream.body(head)
         except BaseException:
             stream.close()
@@ -119,12 +123,12 @@ class Client:
             self._leaked.append(stream)
         else:
             connections.put_back(call.transport, stream)
-        if head[":status"] != "200":
+        if head[":status"] not in (("200", "206") if "range" in call.fields else ("200",)):
             # Cirque's replies and the backends' both give their status and the reason.
             request.failure = body[:100].decode(errors="replace").strip() or head[":status"]
             return None
         request.failure = None
-        request.from_cache = "; hit" in head.get("cache-status", "")
+        request.tier = _tier(head.get("cache-status", ""))
         request.damage = _damage(call, str(request.id), head, body)
         return head
 
@@ -139,8 +143,22 @@ class Client:
         return Message(head, body, call.chunked)
 
 
+def _tier(cache_status: str) -> str | None:
+    if "; hit" not in cache_status:
+        return None
+    detail = re.search(r"; detail=(\w+)", cache_status)
+    return detail[1] if detail else TIERS[0]
+
+
 def _damage(call: Call, request: str, head: Head, body: bytes) -> str | None:
     visitors = {each for each in values(head, "set-cookie") if each.startswith("visitor=")}
     if visitors - {f"visitor={call.user}"}:
         return bodies.CROSS_USER
+    if head.get("content-encoding") == "gzip" and "accept-encoding" in call.fields:
+        try:
+            body = gzip.decompress(body)
+        except (OSError, EOFError, zlib.error):
+            return bodies.CORRUPT
+    if documents.is_document(call.order.path):
+        return documents.damage(call.order, call.fields.get("range", ""), head, body)
     return bodies.damage(body, *call.order.reply_label(call.user, request), call.order.download)

@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections.abc import Callable, Coroutine, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import count
 from random import Random
 
 from ..history import Session
@@ -22,6 +23,10 @@ _CROWDED_REPLICA = 40
 _LATEST = 60
 # On both sides of the 64 KiB at which a body can no longer be sent again.
 _SIZES, _SIZE_WEIGHTS = (200, 5_000, 60_000, 150_000, 2_000_000), (70, 20, 6, 3.6, 0.4)
+# One user's page may be too large for the cache's memory, and so go straight to its disk.
+_PERSONAL_SIZES, _PERSONAL_WEIGHTS = (200, 5_000, 200, 300_000), (3, 3, 3, 1)
+# Documents are read on top of the rate.
+_TURNS_PER_DOCUMENT = 10
 # How often each kind of request asks for each mishap. None of a session's counts toward ejecting
 # its backend, which would let the session move with no fault in the timeline.
 _STATELESS_MISHAPS = {
@@ -47,7 +52,14 @@ class _Visitor:
 
 
 class Load:
-    def __init__(self, client: Client, replicas: Sequence[str], seed: int) -> None:
+    def __init__(
+        self,
+        client: Client,
+        replicas: Sequence[str],
+        seed: int,
+        read_a_document: Callable[[], Coroutine[None, None, None]],
+    ) -> None:
+        self._read_a_document = read_a_document
         self._client, self._replicas, self._random = client, replicas, Random(seed)
         self._visitors: list[_Visitor] = []
         self._sessions_begun = 0
@@ -56,7 +68,7 @@ class Load:
         """Keeps its pace whatever the replies do, so a frozen server holds up only its own."""
         actions = (self._begin_session, self._revisit, self._cached, self._stateless)
         in_flight: set[asyncio.Task[None]] = set()
-        due = time.monotonic()
+        due, turns = time.monotonic(), count()
         while not is_over():
             for task in [task for task in in_flight if task.done()]:
                 in_flight.remove(task)
@@ -64,6 +76,8 @@ class Load:
             if len(in_flight) < _MOST_IN_FLIGHT:
                 [action] = self._random.choices(actions, (7, 50, 19, 24))
                 in_flight.add(asyncio.create_task(action()))
+                if next(turns) % _TURNS_PER_DOCUMENT == 0:
+                    in_flight.add(asyncio.create_task(self._read_a_document()))
             due = max(due + 1 / rate(), time.monotonic() - 0.1)
             await asyncio.sleep(due - time.monotonic())
         await asyncio.gather(*in_flight)
@@ -118,7 +132,9 @@ class Load:
     async def _cached(self) -> None:
         call, page = self._call("/cached", _CACHED_MISHAPS), self._random.randrange(4)
         path = self._random.choice([*PUBLIC_PAGES, *PUBLIC_PAGES, *PERSONAL_PAGES])
-        size = _SIZES[page if path in PUBLIC_PAGES else page % 2]
+        if path in PERSONAL_PAGES:
+            [page] = self._random.choices(range(4), _PERSONAL_WEIGHTS)
+        size = (_SIZES if path in PUBLIC_PAGES else _PERSONAL_SIZES)[page]
         order = Order(path, size, chunked=page % 2, pause_ms=40, page=page)
         fields = {"authorization": f"Bearer {call.user}"} if path == "/cached/authorized" else {}
         call = replace(call, method="GET", order=order, fields=fields, chunked=False)

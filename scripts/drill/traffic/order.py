@@ -8,7 +8,7 @@ from .bodies import EVERYONE
 # Cached pages that are the same for all. The second also sets its fetcher's cookie.
 PUBLIC_PAGES = ("/cached/public", "/cached/greeting")
 # Cached pages whose one URL has a different body for each user.
-PERSONAL_PAGES = ("/cached/private", "/cached/authorized", "/cached/varied")
+PERSONAL_PAGES = ("/cached/private", "/cached/authorized", "/cached/varied", "/cached/welcome")
 
 
 @dataclass(frozen=True)
