@@ -12,7 +12,7 @@ PYTHON_CONFIG := scripts/pyproject.toml
 RELEASE := 121dfab
 
 .PHONY: help run test lint lint-rust lint-scripts lint-dashboard bench bench-faults bench-memory bench-purge bench-follow
-.PHONY: microbench conformance fuzz drill drill-short package test-install test-redis test-upgrade record-release
+.PHONY: bench-disk microbench conformance fuzz drill drill-short package test-install test-redis test-upgrade record-release
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-15s %s\n", $$1, $$2 }' Makefile
@@ -95,6 +95,11 @@ bench-purge: ## Time a purge from one replica to another
 	@scripts/setup.sh build bench
 	cargo build --release --locked
 	PYTHONPATH=scripts python3 -m bench.purge $(ARGS)
+
+bench-disk: ## Measure the disk tier across an upgrade and a crash, and with a million files
+	@scripts/setup.sh build bench
+	cargo build --release --locked
+	PYTHONPATH=scripts python3 -m bench.disk $(ARGS)
 
 bench-follow: ## Measure what it costs a replica to follow every pin; ARGS=--help lists the options
 	@scripts/setup.sh build bench

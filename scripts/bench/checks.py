@@ -106,13 +106,21 @@ def _sticks(proxy: Proxy) -> _Verify:
 def _spares_origin(proxy: Proxy) -> _Verify:
     """No request of the load reaches the origin."""
     scenario, origin = proxy.stage.scenario, proxy.stage.origin
+    paths = [numbered(scenario.path, number) for number in range(scenario.distinct_requests)]
     with closing(proxy.connect()) as client:
-        proxy.server.wait_until(lambda: client.get(scenario.path, **scenario.headers))
+        proxy.server.wait_until(lambda: client.get(paths[0], **scenario.headers))
+        length = max(len(client.get_bytes(path, **scenario.headers)) for path in paths)
+    if proxy.contender.compresses:
+        if length >= scenario.reply_bytes:
+            raise BenchError("its replies are not compressed")
+        proxy.compressed_bytes = length
     before = origin.requests_served()
 
     def verify() -> None:
-        # The checks of each contender make three requests.
-        if (served := origin.requests_served() - before) > 3 * proxy.stage.contender_count:
+        # The other contenders' checks fetch each path, and each check makes two more requests.
+        count = proxy.stage.contender_count
+        allowed = len(paths) * (count - 1) + 2 * count
+        if (served := origin.requests_served() - before) > allowed:
             raise BenchError(f"{served} requests reached the origin")
 
     return verify

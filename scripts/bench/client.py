@@ -26,12 +26,15 @@ class Client:
             raise BenchError(f"connecting to port {port}: {error}") from error
 
     def get(self, path: str, **headers: str) -> str:
+        return self.get_bytes(path, **headers).decode(errors="replace")
+
+    def get_bytes(self, path: str, **headers: str) -> bytes:
         """The body of a 200. Anything else is an error."""
         request = f"GET {path} on port {self._connection.port}"
         try:
             self._connection.request("GET", path, headers={"Host": self._host, **headers})
             response = self._connection.getresponse()
-            body = response.read().decode(errors="replace")
+            body = response.read()
         except (OSError, HTTPException) as error:
             raise BenchError(f"{request}: {error!r}") from error
         if response.status != 200:

@@ -41,9 +41,12 @@ def main() -> None:
     add("--cirque", metavar="PATH", default="target/debug/cirque", help="binary (%(default)s)")
     add("--general", action="store_true", help="turn the express lane off")
     add("--all", action="store_true", help="list the failures of optimal tests and checks too")
+    add("--mend", action="store_true", help="give the suite's 206s the range that they hold")
     options = parser.parse_args()
     with orderly_exit(), TemporaryDirectory(prefix="cirque-conformance-") as directory:
         suite = _install(Path(directory))
+        if options.mend:
+            _mend_ranges(suite)
         results = _run(suite, options.cirque, express=not options.general)
         _report(_tests(suite, results), options.all)
 
@@ -67,6 +70,12 @@ def _install(directory: Path) -> Path:
     package = f"{_PACKAGE}@{_EDITION}"
     _output(directory, "npm", "install", "--prefix=.", "--ignore-scripts", "--silent", package)
     return directory / "node_modules" / _PACKAGE
+
+
+def _mend_ranges(suite: Path) -> None:
+    """Four tests send five bytes as a range of six, and expect the answers for one of five."""
+    tests = suite / "tests" / "partial.mjs"
+    tests.write_text(tests.read_text().replace("bytes 4-9/10", "bytes 4-8/9"))
 
 
 @contextmanager

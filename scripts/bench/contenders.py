@@ -33,6 +33,10 @@ class Contender:
         return bool(self.settings.get("more_backends"))
 
     @property
+    def compresses(self) -> bool:
+        return "compress" in self.settings.get("cirque_route", "")
+
+    @property
     def logs(self) -> bool:
         return self.settings.get("access_log") == ACCESS_LOG
 

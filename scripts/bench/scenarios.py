@@ -135,7 +135,7 @@ _CACHE = Directives(
     haproxy_frontend="",
     haproxy_backend="http-request cache-use pages\n    http-response cache-store pages",
 )
-# A hundredth of the files fit in Cirque's memory. nginx keeps all of them open, and verifies no body.
+# A hundredth of the files fit in Cirque's memory. nginx keeps them all open, and verifies none.
 _DISK = Directives(
     cirque_top="caches: {response: {size: 2MiB, disk: {dir: '@directory/cache'}}}",
     cirque_route="cache: {}",

@@ -54,6 +54,8 @@ class Proxy:
     admin_port: int
     # In all its turns so far.
     replies: int = 0
+    # Set if it compresses its replies.
+    compressed_bytes: int | None = None
 
     @property
     def is_redis(self) -> bool:
@@ -68,7 +70,8 @@ class Proxy:
         run = redis_benchmark.run if self.is_redis else _SOURCES[scenario.source]
         stopwatch = CpuStopwatch(self.server.process.pid)
         with self.server.blamed():
-            load = run(Burst(scenario, self.port, seconds, connections, patience_seconds))
+            length = self.compressed_bytes or scenario.reply_bytes
+            load = run(Burst(scenario, self.port, seconds, connections, patience_seconds, length))
             cpu_seconds = stopwatch.seconds()
             if cpu_seconds <= 0:
                 raise BenchError("/proc shows no CPU time for it")

@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::{Condition, Redis, wildcard};
+use super::{Condition, Config, Redis, wildcard};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct ResponseCache {
@@ -50,6 +50,13 @@ pub struct RouteCache {
     pub ignores_client_directives: bool,
     pub slice: Option<u64>,
     pub is_shared: bool,
+}
+
+impl Config {
+    pub fn shares_responses(&self) -> bool {
+        let mut rules = self.routes.iter().filter_map(|route| route.cache.as_ref());
+        self.caches.response.enabled && rules.any(|rules| rules.is_shared)
+    }
 }
 
 impl RouteCache {

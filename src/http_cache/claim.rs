@@ -22,6 +22,8 @@ pub struct Claim {
     permit: FetchPermit,
     /// Set if the other replicas wait for this fetch too.
     pub(super) lease: Option<Box<Lease>>,
+    /// A stale response that is served until this one is whole.
+    replaced: Option<Arc<Object>>,
 }
 
 impl Claim {
@@ -31,6 +33,7 @@ impl Claim {
             ticket: cache.storage.ticket(&query.key),
             permit,
             lease: None,
+            replaced: None,
         }
     }
 
@@ -45,6 +48,11 @@ impl Claim {
         self
     }
 
+    /// For a refresh that no client waits for. If its body is cut off, `stale` stays.
+    pub fn replace_when_whole(&mut self, stale: Arc<Object>) {
+        self.replaced = Some(stale);
+    }
+
     /// Whether no slice of it has lately been fetched in vain.
     pub fn may_slice(&self) -> bool {
         self.permit.may_slice()
@@ -57,6 +65,8 @@ impl Claim {
     /// The response is not one to store.
     pub fn give_up(self, refusal: Refusal) {
         self.cache.refusals.count(refusal);
+        self.replaced
+            .inspect(|stale| self.cache.discard(&self.ticket.key, stale));
         self.permit.give_up();
         self.lease.into_iter().for_each(|lease| lease.give_up());
     }
@@ -106,7 +116,16 @@ impl Claim {
     }
 
     fn commit(mut self, object: &Arc<Object>, has_room: bool) {
-        if self.put(object, has_room) {
+        let (is_kept, key) = (self.put(object, has_room), &self.ticket.key);
+        match &self.replaced {
+            // Its file has been replaced, and memory may have no room for the new one.
+            Some(stale) if is_kept && stale.metadata.is_variant(&object.metadata) => {
+                self.cache.storage.discard(key, stale.metadata.version);
+            }
+            Some(stale) => self.cache.discard(key, stale),
+            None => {}
+        }
+        if is_kept {
             self.lease
                 .take()
                 .into_iter()
@@ -152,6 +171,7 @@ impl Claim {
     /// Lets those who wait, and those who come, read the body as it arrives.
     pub(super) fn publish(&mut self, draft: Draft, content: Content) {
         if self.is_exclusive()
+            && self.replaced.is_none()
             && !draft.metadata.freshness.is_always_validated()
             && let Some((object, true)) = self.build(draft, content)
             && (self.ticket).redeem(&object.metadata, Some(Arc::clone(&object)), || ())

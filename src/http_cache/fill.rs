@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 use super::claim::Claim;
 use super::disk::Upload;
@@ -17,7 +17,7 @@ use super::refusal::Refusal;
 use super::storage::Storage;
 use crate::wire::Fields;
 
-/// How long a client that reads nothing may hold up the others of a body that is relayed.
+/// How long, in all, the slowest client of a body that is relayed may hold up the others.
 const MAX_HOLD_UP: Duration = Duration::from_secs(10);
 
 /// Dropped unfinished, it leaves nothing behind.
@@ -28,6 +28,7 @@ pub struct Fill {
     keeping: Option<Keeping>,
     /// How far apart the clients of a relayed body may be.
     window: u64,
+    held_up: Duration,
 }
 
 struct Keeping {
@@ -48,6 +49,7 @@ impl Fill {
                 upload: None,
             }),
             window: 0,
+            held_up: Duration::ZERO,
         }
     }
 
@@ -103,10 +105,13 @@ impl Fill {
         let Some(keeping) = self.keeping.as_mut().filter(|_| !fits) else {
             return;
         };
-        match (&mut keeping.upload, keeping.claim.cache.disk()) {
+        match (
+            &mut keeping.upload,
+            keeping.claim.cache.disk().filter(|it| it.is_open()),
+        ) {
             (Some(upload), _) => upload.push([piece]),
             (none, Some(disk)) => {
-                let upload = Upload::new(disk, keeping.draft.metadata.version);
+                let upload = Upload::new(disk, keeping.claim.ticket.key.url(), &keeping.draft);
                 none.insert(Box::new(upload)).push(self.feed.pieces());
             }
             (None, None) if is_small => self.give_up(Refusal::NoRoom),
@@ -120,10 +125,16 @@ impl Fill {
         self.write(false).await;
         while !self.is_kept() {
             self.feed.until_wanted().await;
-            match timeout(MAX_HOLD_UP, self.feed.until_within(self.window)).await {
-                Ok(()) => return !self.feed.is_deserted(),
-                Err(_) => self.feed.leave_behind_slowest(),
+            let (began, left) = (Instant::now(), MAX_HOLD_UP.saturating_sub(self.held_up));
+            if timeout(left, self.feed.until_within(self.window))
+                .await
+                .is_ok()
+            {
+                self.held_up += began.elapsed();
+                return !self.feed.is_deserted();
             }
+            self.feed.leave_behind_slowest();
+            self.held_up = Duration::ZERO;
         }
         true
     }

@@ -1,7 +1,7 @@
 //! Purges on every replica, through a journal in the store.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -16,7 +16,7 @@ use super::disk::Disk;
 use super::journal::{Journal, KEY, MAX_ENTRIES, from_words, words};
 use super::purge::Purge;
 use super::shared::{KnownPurges, SharedTier};
-use crate::config::{Config, Route};
+use crate::config::Config;
 use crate::store::{self, Change, Shared, Store, Swap, Watcher};
 
 /// How often the journal is read when no notice of a change comes.
@@ -72,7 +72,7 @@ impl Fleet {
         let in_use = settings.enabled && config.routes.iter().any(|route| route.cache.is_some());
         self.cache.configure(config);
         self.open_disk(config);
-        let has_new_tier = self.open_shared(config, in_use);
+        let has_new_tier = self.open_shared(config);
         let was_in_use = self.in_use.swap(in_use, Relaxed);
         if in_use && (!was_in_use || has_new_tier) {
             self.exchange_news().await;
@@ -85,8 +85,16 @@ impl Fleet {
     fn open_disk(&self, config: &Config) {
         let (cache, settings) = (self.cache, config.caches.response.disk.as_ref());
         if let Some(settings) = settings.filter(|_| cache.disk().is_none()) {
-            let purge = |purges: &[Purge]| _ = cache.purge(purges);
-            match Disk::start(settings, config.store.is_shared(), purge) {
+            let apply = |purges: Vec<Purge>, is_for_fleet| {
+                let fleet = cache.fleet.get().and_then(Weak::upgrade);
+                if let Some(fleet) = fleet.filter(|_| is_for_fleet) {
+                    fleet.queue(purges.clone());
+                    fleet.keep_unshared();
+                    fleet.changed.notify_one();
+                }
+                cache.purge(&purges);
+            };
+            match Disk::start(settings, config.store.is_shared(), Box::new(apply)) {
                 Ok(disk) => _ = cache.disk.set(disk),
                 Err(error) => warn!("responses are kept in memory alone: {error}"),
             }
@@ -94,9 +102,9 @@ impl Fleet {
     }
 
     /// Returns whether it has opened one.
-    fn open_shared(&self, config: &Config, in_use: bool) -> bool {
-        let is_shared = |route: &Route| route.cache.as_ref().is_some_and(|it| it.is_shared);
-        let wanted = (in_use && config.routes.iter().any(is_shared))
+    fn open_shared(&self, config: &Config) -> bool {
+        let wanted = config
+            .shares_responses()
             .then_some(&config.caches.response.shared);
         if self.cache.shared().as_ref().map(|it| &it.settings) == wanted {
             return false;
@@ -178,6 +186,9 @@ impl Fleet {
 
     /// The last chance for the purges that are waiting for the store.
     pub async fn close(&self) {
+        // Nobody else knows that Redis still has these.
+        let undropped = self.cache.shared().map(|tier| tier.undropped());
+        self.queue(undropped.into_iter().flatten().map(Purge::Url).collect());
         if !self.unshared.lock().is_empty() && !self.exchange_news().await {
             warn!("the store is down: some purges have not reached the other replicas");
         }
@@ -211,7 +222,15 @@ impl Fleet {
         if written {
             news.purges.clear();
         }
+        drop(news);
+        self.keep_unshared();
         written
+    }
+
+    fn keep_unshared(&self) {
+        self.cache
+            .disk()
+            .inspect(|disk| disk.keep_unshared(&self.unshared.lock()));
     }
 
     async fn read_and_write(

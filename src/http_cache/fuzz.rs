@@ -11,6 +11,7 @@ use pingora_cache::cache_control::DirectiveKey;
 use super::dates::date;
 use super::directives::{Directives, RequestDirectives};
 use super::journal::{Journal, MAX_ENTRIES};
+use super::record::Record;
 use super::{Excerpt, Purge, select_range};
 use crate::fuzz::piece_size;
 use crate::wire::fuzz::request_with;
@@ -20,7 +21,7 @@ const STORED: &[u8] = b"HTTP/1.1 200 OK\r\nETag: \"a\"\r\nContent-Length: 100\r\
     Last-Modified: Sun, 06 Nov 1994 08:49:37 GMT\r\n\r\n";
 const LENGTH: u8 = 100;
 
-/// The input is taken as lines of fields, as a stored journal, and as what to purge.
+/// The input is taken as lines of fields, as a stored journal or record, and as what to purge.
 pub fn cache(input: &[u8]) {
     if let Some(request) = request_with(input) {
         directives(&request.fields);
@@ -28,6 +29,11 @@ pub fn cache(input: &[u8]) {
         range(&request, piece_size(input));
     }
     journal(input);
+    if let Some(record) = Record::decode(input) {
+        let mut again = Vec::new();
+        record.encode(&mut again);
+        assert_eq!(Record::decode(&again).unwrap().url, record.url);
+    }
 }
 
 fn directives(fields: &Fields) {

@@ -57,6 +57,14 @@ impl Key {
         self.add(b"", value);
     }
 
+    /// Whether it holds a credential, or an auth server's word on who the client is.
+    pub(super) fn names_user(&self) -> bool {
+        let is_credential =
+            |name: &[u8]| matches!(name, b"header:authorization" | b"header:cookie");
+        (self.parts())
+            .any(|(name, _): (&[u8], _)| name.starts_with(b"auth:") || is_credential(name))
+    }
+
     /// The names and values of the scope.
     pub fn parts(&self) -> impl Iterator<Item = (&[u8], &[u8])> {
         self.scope().split(|&b| b == b'\n').filter_map(|line| {

@@ -8,7 +8,7 @@ use pingora_cache::lock::{CacheKeyLock, CacheLock, LockStatus, Locked, ReadLock,
 use quick_cache::sync::Cache;
 use tokio::time::{Instant, timeout_at};
 
-use super::query::{Found, Query};
+use super::query::{Found, Query, Verdict};
 
 /// Each waiter has its own deadline, so the lock's is only a backstop.
 const LOCK_AGE: Duration = Duration::from_secs(60 * 60);
@@ -84,7 +84,11 @@ impl Locks {
             write: None,
             on_trial: false,
         };
-        let has_stand_in = || (found.object.iter()).any(|it| query.settles_for(it, Instant::now()));
+        let has_stand_in = || {
+            let now = Instant::now();
+            query.judge(found, now) == Verdict::UseAndRefresh
+                || (found.object.iter()).any(|it| query.settles_for(it, now))
+        };
         let is_worth_a_wait = match self.passes.get(&permit.key.combined_bin()) {
             None => true,
             Some(Pass::Unshareable) => false,

@@ -55,8 +55,9 @@ pub use self::purge::Purge;
 pub use self::query::{Found, Query, Verdict, is_error};
 pub use self::refusal::Refusal;
 pub use self::report::{Forward, Report};
-pub use self::rules::{kept_cookies, respell, write_kept_cookies};
+pub use self::rules::{add_chosen_fields, kept_cookies, respell, write_kept_cookies};
 pub use self::selection::{fails_precondition, first_wanted, select_range};
+pub(crate) use self::shared::diagnose;
 pub use self::sharing::Requester;
 pub use self::tiers::{Tier, TierReading};
 pub use self::validation::{confirms, has_validator, merge, write_validators};
@@ -110,13 +111,19 @@ impl HttpCache {
     }
 
     /// The longest body that any tier takes.
-    pub fn max_body(&self) -> u64 {
-        (self.storage.max_object()).max(self.disk().map_or(0, Disk::max_body))
+    fn max_body(&self) -> u64 {
+        (self.storage.max_object()).max(
+            self.disk()
+                .filter(|it| it.is_open())
+                .map_or(0, Disk::max_body),
+        )
     }
 
     fn check_length(&self, draft: &Draft) -> Result<(), Refusal> {
         match draft.length {
-            Some(length) if length > self.max_body() => Err(Refusal::TooLarge),
+            Some(length) if length > self.storage.max_object() && length > self.max_body() => {
+                Err(Refusal::TooLarge)
+            }
             _ => Ok(()),
         }
     }

@@ -93,7 +93,7 @@ impl Query {
             return Err(Forward::Request);
         }
         Ok(Self {
-            is_shared: route.is_shared && !key.parts().any(|(name, _)| name.starts_with(b"auth:")),
+            is_shared: route.is_shared && !key.names_user(),
             key,
             requester,
             directives,

@@ -27,7 +27,7 @@ refusals! {
     NoValidator = "no_validator": "it has no strong validator, by which its slices could be matched",
     TooLarge = "too_large": "its body is too large",
     TooSlow = "too_slow": "its body, of unknown length, took too long",
-    NoRoom = "no_room": "the cache is full of responses that are in use",
+    NoRoom = "no_room": "the cache has no room for it",
     Incomplete = "incomplete": "its body was cut off, or may have been",
     Purged = "purged": "a purge came while it was fetched",
 }

@@ -1,4 +1,4 @@
-//! Memory that counts toward the cache's size for as long as anyone holds it.
+//! Room that counts toward a tier's size for as long as anyone holds it.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -9,9 +9,9 @@ pub const PIECE_OVERHEAD: usize = 96;
 
 /// The bytes in use, those of responses that are still arriving or being read included.
 #[derive(Default)]
-pub struct MemoryUsage(AtomicU64);
+pub struct Usage(AtomicU64);
 
-impl MemoryUsage {
+impl Usage {
     pub fn total(&self) -> u64 {
         self.0.load(Relaxed)
     }
@@ -23,13 +23,17 @@ impl MemoryUsage {
 }
 
 pub struct Reservation {
-    usage: &'static MemoryUsage,
+    usage: &'static Usage,
     size: usize,
 }
 
 impl Reservation {
     pub fn size(&self) -> usize {
         self.size
+    }
+
+    pub fn absorb(&mut self, mut other: Self) {
+        self.size += std::mem::take(&mut other.size);
     }
 
     /// Another of the same size.

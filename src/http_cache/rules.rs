@@ -1,12 +1,13 @@
-//! What a route's rules take off a request, so that it shapes no response and splits no key.
+//! What a route's rules take off a request, and what they add to its key.
 
 use std::collections::{BTreeSet, HashSet};
 
 use percent_encoding::percent_decode;
 
-use crate::config::{NamePatterns, QueryRules, Route};
+use super::key::Key;
+use crate::config::{NamePatterns, QueryRules, Route, RouteCache, fold_header_byte};
 use crate::path::split_query;
-use crate::wire::{FieldSink, Known, Request};
+use crate::wire::{FieldSink, Fields, Known, Request};
 
 /// The target with its query as the rules spell it, if that is another.
 pub fn respell(target: &[u8], rules: &QueryRules) -> Option<Vec<u8>> {
@@ -64,6 +65,30 @@ pub fn write_kept_cookies(request: &Request, ignored: &NamePatterns, out: &mut i
         let kept: Vec<_> = kept_cookies(request, ignored).collect();
         if !kept.is_empty() {
             out.field(b"Cookie", &kept.join(&b"; "[..]));
+        }
+    }
+}
+
+/// Adds `key.headers` and `key.cookies`, as the backend gets them and under any name that it could take
+/// for theirs. Otherwise a client could have one variant made, and stored as another.
+pub fn add_chosen_fields(key: &mut Key, forwarded: &Fields, rules: &RouteCache) {
+    for name in &rules.key_headers {
+        let fields = forwarded.iter().filter(|field| field.may_pass_for(name));
+        fields.for_each(|field| key.add_named("header", field.name, field.value));
+    }
+    let folded = |name: &[u8]| Vec::from_iter(percent_decode(name).map(fold_header_byte));
+    for name in &rules.key_cookies {
+        let (pairs, wanted) = (forwarded.all(Known::Cookie), folded(name.as_bytes()));
+        // Some parsers also begin a new cookie after a comma or a space.
+        let names_it = |pair: &&[u8]| {
+            let mut words = pair.split(|b| b", \t".contains(b));
+            words.any(|word| folded(name_in(word)) == wanted)
+        };
+        for pair in pairs
+            .flat_map(|it| it.split(|&b| b == b';'))
+            .filter(names_it)
+        {
+            key.add_named("cookie", name.as_bytes(), pair.trim_ascii());
         }
     }
 }

@@ -11,7 +11,7 @@ use tokio::time::Instant;
 use super::key::Key;
 use super::object::{Content, Metadata, Object, Variants};
 use super::purge::Purge;
-use super::reservation::{MemoryUsage, PIECE_OVERHEAD, Reservation};
+use super::reservation::{PIECE_OVERHEAD, Reservation, Usage};
 use super::shard::{Displaced, Policy, Shard};
 use super::worker_cache::{Lookup, WorkerCaches};
 use crate::allocation::allocated;
@@ -29,7 +29,7 @@ pub struct Storage {
     policy: Arc<Policy>,
     worker_caches: WorkerCaches,
     hasher: RandomState,
-    usage: CachePadded<MemoryUsage>,
+    usage: CachePadded<Usage>,
     size: AtomicU64,
     max_object: AtomicU64,
 }

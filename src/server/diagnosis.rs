@@ -9,9 +9,9 @@ use tokio::time::Instant;
 use crate::config::{self, Action, Config};
 use crate::diagnosis::Diagnosis;
 use crate::upstream::health;
-use crate::{store, tls};
+use crate::{http_cache, store, tls};
 
-/// The store, then the servers of `redis` routes, and then the backends.
+/// The store, the Redis for responses, the servers of `redis` routes, and then the backends.
 pub async fn diagnose(config: &Config, tls: &tls::Contexts, limit: Duration) -> Vec<Diagnosis> {
     let deadline = Instant::now() + limit;
     let mut seen = HashSet::new();
@@ -25,12 +25,16 @@ pub async fn diagnose(config: &Config, tls: &tls::Contexts, limit: Duration) -> 
             }
             _ => None,
         });
-    let (store, keyspaces, backends) = tokio::join!(
+    let (store, responses, keyspaces, backends) = tokio::join!(
         shared_store(&config.store, deadline),
+        http_cache::diagnose(config, deadline),
         join_all(keyspaces),
         health::diagnose(config, tls, deadline),
     );
-    [store, keyspaces, backends].into_iter().flatten().collect()
+    [store, Vec::from_iter(responses), keyspaces, backends]
+        .into_iter()
+        .flatten()
+        .collect()
 }
 
 async fn shared_store(settings: &config::Store, deadline: Instant) -> Vec<Diagnosis> {

@@ -81,7 +81,7 @@ impl BackgroundService for BalancerService {
         }
         // Pingora's grace period bounds this.
         let _ = admin.proxy.drain.set(Duration::ZERO);
-        until_idle(admin.proxy).await;
+        tokio::join!(admin.proxy.cache.leave_disk(), until_idle(admin.proxy));
         close(&admin).await;
     }
 

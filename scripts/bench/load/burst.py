@@ -15,6 +15,8 @@ class Burst:
     connections: int
     # A reply that takes longer is an error.
     patience_seconds: int
+    # The length of every reply's body, as it is sent.
+    reply_bytes: int
 
     @property
     def deadline_seconds(self) -> int:

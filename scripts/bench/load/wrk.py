@@ -28,7 +28,7 @@ def run(burst: Burst) -> Load:
         "--",
         scenario.method,
         str(scenario.request_kib * 1024),
-        str(scenario.reply_bytes),
+        str(burst.reply_bytes),
         str(scenario.distinct_requests),
         seconds=burst.deadline_seconds,
     )

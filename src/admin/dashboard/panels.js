@@ -177,6 +177,5 @@ export function showPanels(stats) {
   const { version, uptime_ms, connections } = stats;
   write(part("#process"), `${version} · up ${span(uptime_ms)} · ${counted(connections, "connection")}`);
   for (const show of [showCaches, showTiers, showNotStored]) show(stats);
-  for (const show of [showStore, showMemory, showReload, showFailures, showRoutes, showMirrored])
-    show(stats);
+  for (const show of [showStore, showMemory, showReload, showFailures, showRoutes, showMirrored]) show(stats);
 }

@@ -1,3 +1,4 @@
+mod caching;
 mod certificates;
 mod diagnostics;
 mod edge;

@@ -56,3 +56,14 @@ fn mistakes_are_named() {
     let short = peers("a:1", "name: a", "").replace("0123456789abcdef", "hunter2");
     assert!(!refused(&short, 3, "at least 16").contains("hunter2"));
 }
+
+#[cfg(feature = "peers")]
+#[test]
+fn shared_responses_need_a_redis_among_them() {
+    let sharing = peers("a:1", "name: a", "") + "routes: [{pool: web, cache: {shared: true}}]\n";
+
+    refused(&sharing, 4, "give them a Redis");
+    assert!(
+        valid(&(sharing + "caches: {response: {shared: {url: 'redis://a'}}}")).shares_responses()
+    );
+}

@@ -5,6 +5,7 @@ use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -19,6 +20,7 @@ use super::Disk;
 use super::directory::Name;
 use super::format::{self, BLOCK, CHECKSUM, Wait};
 use crate::files::{Readable, is_in_memory};
+use crate::http_cache::reservation::Reservation;
 use crate::wire::{Frame, Pipe};
 
 /// For a client that has had the head, and so has nowhere else to get the rest.
@@ -37,13 +39,15 @@ pub struct Opened {
     pub version: u64,
     /// Until it becomes an entry.
     pub temporary: Mutex<Option<Temporary>>,
+    /// A client has been sent some of it by way of this process.
+    pub was_copied: AtomicBool,
     is_large: bool,
 }
 
 pub struct Temporary {
     pub path: PathBuf,
     /// Counted among the index's arriving bytes.
-    pub reserved: u64,
+    pub reserved: Option<Reservation>,
 }
 
 pub struct BodyFile {
@@ -62,6 +66,7 @@ impl OpenFile {
             file,
             version,
             temporary: Mutex::new(None),
+            was_copied: AtomicBool::new(false),
             is_large: length > MAX_CLOSED_AT_ONCE,
         };
         Self(scopeguard::guard(
@@ -84,9 +89,8 @@ impl std::ops::Deref for OpenFile {
 
 impl Opened {
     fn close(self) {
-        if let Some(Temporary { path, reserved }) = self.temporary.into_inner() {
+        if let Some(Temporary { path, .. }) = self.temporary.into_inner() {
             let _ = fs::remove_file(path);
-            self.disk.state.lock().index.arriving -= reserved;
         }
     }
 
@@ -164,6 +168,7 @@ impl Readable for BodyFile {
             if let Some(frame) = splice.then(|| self.splice(&range)).flatten() {
                 return Ok(frame);
             }
+            self.file.was_copied.store(true, Relaxed);
             let (index, body) = (range.start / BLOCK, Arc::clone(&self));
             let read = move |wait| {
                 let block = body.blocks(index..index + 1, wait)?.next();

@@ -6,6 +6,7 @@
 //! | `v1/XX/NAME` | An entry. `NAME` is a digest of its URL and one of its key, and begins with `XX` |
 //! | `v1/bans` | The bans, as JSON after a line with its checksum |
 //! | `v1/inbox/*` | Purges that another process has left for that one, a line for each |
+//! | `v1/outbox/*` | Purges that a process has yet to put in the fleet's journal, likewise |
 //! | `v1/tmp/*` | Files that are being written |
 
 use std::fs::{self, DirBuilder, File, OpenOptions};
@@ -135,22 +136,35 @@ impl Directory {
         }
     }
 
-    pub fn leave_in_inbox(&self, purges: &[Purge]) -> io::Result<()> {
-        let lines: Vec<_> = purges.iter().map(words).collect();
-        let path = self.0.join(format!("inbox/{:016x}", random_id()));
-        self.write_durably(&path, lines.join("\n").as_bytes())
+    /// A file of this name in that folder, or with no purges, none.
+    pub fn write_purges(&self, folder: Folder, name: u64, purges: &[Purge]) -> io::Result<()> {
+        let (path, lines) = (
+            self.purge_file(folder, name),
+            Vec::from_iter(purges.iter().map(words)),
+        );
+        match purges {
+            [] => unless_absent(fs::remove_file(path)).map(drop),
+            _ => self.write_durably(&path, lines.join("\n").as_bytes()),
+        }
+    }
+
+    pub fn purge_file(&self, folder: Folder, name: u64) -> PathBuf {
+        self.0.join(format!("{}/{name:016x}", folder.name()))
     }
 
     /// Each file, with its purges.
-    pub fn read_inbox(&self) -> io::Result<Vec<(PathBuf, Vec<Purge>)>> {
+    pub fn read_purges(&self, folder: Folder) -> io::Result<Vec<(PathBuf, Vec<Purge>)>> {
         let read = |entry: io::Result<fs::DirEntry>| {
             let path = entry?.path();
-            let bytes = fs::read(&path)?;
+            // Its writer may just have removed it.
+            let Some(bytes) = unless_absent(fs::read(&path))? else {
+                return Ok((path, Vec::new()));
+            };
             let text = unsealed(&bytes).and_then(|it| str::from_utf8(it).ok());
             let purges = text.map(|text| text.lines().map(from_words).collect());
             Ok((path, purges.unwrap_or(vec![Purge::Everything])))
         };
-        let entries = unless_absent(fs::read_dir(self.0.join("inbox")))?;
+        let entries = unless_absent(fs::read_dir(self.0.join(folder.name())))?;
         entries.into_iter().flatten().map(read).collect()
     }
 
@@ -162,6 +176,21 @@ impl Directory {
             .and_then(|()| rename(&temporary, path));
         written.inspect_err(|_| drop(fs::remove_file(&temporary)))?;
         File::open(path.parent().unwrap_or(path))?.sync_all()
+    }
+}
+
+#[derive(Clone, Copy)]
+pub enum Folder {
+    Inbox,
+    Outbox,
+}
+
+impl Folder {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Inbox => "inbox",
+            Self::Outbox => "outbox",
+        }
     }
 }
 

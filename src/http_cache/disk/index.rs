@@ -7,6 +7,7 @@ use std::collections::hash_map::Entry::Occupied;
 use super::directory::Name;
 use crate::config::DiskCache;
 use crate::eviction::Bounded;
+use crate::http_cache::reservation::Usage;
 
 /// The most memory for one file, its share of the eviction policy's history included.
 const MEMORY_PER_FILE: u64 = 200;
@@ -20,8 +21,10 @@ pub struct Index {
     /// A file weighs at least this, which bounds their number.
     least_weight: u64,
     pub bytes: u64,
-    /// Taken by bodies that are being written.
-    pub arriving: u64,
+    /// Taken by bodies that are being written. They give it back without the lock on the index.
+    pub arriving: &'static Usage,
+    /// A file could not be deleted, and so the index may lack some.
+    pub has_strays: bool,
     /// Evicted, and yet to be deleted.
     pub doomed: Vec<Name>,
     pub is_loaded: bool,
@@ -47,7 +50,8 @@ impl Index {
                 .size
                 .div_ceil((settings.index / MEMORY_PER_FILE).max(1)),
             bytes: 0,
-            arriving: 0,
+            arriving: Box::leak(Box::default()),
+            has_strays: false,
             doomed: Vec::new(),
             is_loaded: false,
         }
@@ -62,7 +66,7 @@ impl Index {
     }
 
     pub fn may_have_url(&self, url: u64) -> bool {
-        !self.is_loaded || self.urls.contains_key(&(url as u32))
+        !self.is_loaded || self.has_strays || self.urls.contains_key(&(url as u32))
     }
 
     /// Counts as a use. `None` if there is surely no such file, or else its verified state.
@@ -105,7 +109,7 @@ impl Index {
 
     /// Evicts until the bodies that are arriving fit, and then this much more.
     pub fn make_room(&mut self, more: u64) {
-        let excess = (self.bytes + self.arriving).saturating_sub(self.files.capacity());
+        let excess = (self.bytes + self.arriving.total()).saturating_sub(self.files.capacity());
         let evicted = self.files.free(excess + more);
         self.doom(evicted);
     }

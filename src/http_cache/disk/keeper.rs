@@ -11,9 +11,10 @@ use log::{info, warn};
 
 use super::Disk;
 use super::bans::Bans;
-use super::directory::Saved;
+use super::directory::{Folder, Saved, unless_absent};
 use super::state::FleetJournal;
 use super::sweep::Walk;
+use crate::http_cache::object::random_id;
 use crate::http_cache::purge::Purge;
 
 /// Between looks at the inbox, tries at the lock, and saves that nobody waits for.
@@ -28,9 +29,15 @@ const LEAVING: Duration = Duration::from_millis(500);
 /// A sweep is followed by a rest of this many times its length, unless the bans are piling up.
 const REST_FACTOR: u32 = 10;
 
+/// Takes the purges that another process has left, and whether they are for the whole fleet.
+pub type Apply = dyn Fn(Vec<Purge>, bool) + Send;
+
 struct Keeper<'a> {
     disk: &'a Disk,
-    purge: &'a dyn Fn(&[Purge]),
+    apply: &'a Apply,
+    /// Names this process's file in the outbox.
+    id: u64,
+    outbox: Vec<Purge>,
     lock: Option<File>,
     walk: Option<(Walk, Instant)>,
     next_sweep: Instant,
@@ -40,11 +47,13 @@ struct Keeper<'a> {
     written: u64,
 }
 
-pub fn run(disk: &Disk, purge: &dyn Fn(&[Purge])) {
+pub fn run(disk: &Disk, apply: &Apply) {
     let started = Instant::now();
     let mut keeper = Keeper {
         disk,
-        purge,
+        apply,
+        id: random_id(),
+        outbox: Vec::new(),
         lock: None,
         walk: None,
         next_sweep: started,
@@ -80,10 +89,13 @@ impl Keeper<'_> {
     fn try_to_open(&mut self) {
         match self.open() {
             Ok(false) => return,
-            Ok(true) => info!(
-                "response cache on disk in {}",
-                self.disk.directory.path().display()
-            ),
+            Ok(true) => {
+                info!(
+                    "response cache on disk in {}",
+                    self.disk.directory.path().display()
+                );
+                self.read_folders();
+            }
             Err(error) => self.disk.health.note("open its directory", &error),
         }
         self.disk.progress.send_modify(|it| it.has_tried = true);
@@ -98,7 +110,7 @@ impl Keeper<'_> {
         directory.remove_temporaries();
         let (mut bans, inbox) = (
             Bans::resume(directory.load_bans()?),
-            directory.read_inbox()?,
+            directory.read_purges(Folder::Inbox)?,
         );
         inbox
             .iter()
@@ -127,8 +139,7 @@ impl Keeper<'_> {
         let now = Instant::now();
         if now >= self.next_inbox {
             self.next_inbox = now + TICK;
-            (self.read_inbox())
-                .unwrap_or_else(|error| self.disk.health.note("read its inbox", &error));
+            self.read_folders();
         }
         if let Some((walk, began)) = &mut self.walk {
             while now.elapsed() < TURN {
@@ -158,14 +169,27 @@ impl Keeper<'_> {
         }
     }
 
-    fn read_inbox(&mut self) -> io::Result<()> {
-        for (path, purges) in self.disk.directory.read_inbox()? {
-            (self.purge)(&purges);
-            if self.save_changes() {
-                fs::remove_file(path)?;
+    fn read_folders(&mut self) {
+        let (directory, id) = (&self.disk.directory, self.id);
+        let mut read = |folder, is_for_fleet| {
+            let own = directory.purge_file(folder, id);
+            for (path, purges) in directory
+                .read_purges(folder)?
+                .into_iter()
+                .filter(|it| it.0 != own)
+            {
+                (self.apply)(purges, is_for_fleet);
+                if self.save_changes() {
+                    unless_absent(fs::remove_file(path))?;
+                }
             }
+            io::Result::Ok(())
+        };
+        if let Err(error) = read(Folder::Inbox, false).and(read(Folder::Outbox, true)) {
+            self.disk
+                .health
+                .note("read another process's purges", &error);
         }
-        Ok(())
     }
 
     fn leave(&mut self) {
@@ -210,8 +234,12 @@ impl Keeper<'_> {
         let saved = match &bans {
             Some(bans) => self.save(bans),
             None if unsent.is_empty() => Ok(true),
-            None => disk.directory.leave_in_inbox(&unsent).map(|()| true),
+            None => disk
+                .directory
+                .write_purges(Folder::Inbox, random_id(), &unsent)
+                .map(|()| true),
         };
+        let saved = saved.and_then(|is_written| self.save_outbox().map(|()| is_written));
         self.next_save = Instant::now() + TICK;
         match &saved {
             Ok(true) => self.written = changes,
@@ -230,6 +258,17 @@ impl Keeper<'_> {
             };
         });
         saved.is_ok()
+    }
+
+    fn save_outbox(&mut self) -> io::Result<()> {
+        let unshared = self.disk.state.lock().unshared.clone();
+        if unshared != self.outbox {
+            self.disk
+                .directory
+                .write_purges(Folder::Outbox, self.id, &unshared)?;
+            self.outbox = unshared;
+        }
+        Ok(())
     }
 
     /// Returns whether they were written, and not only kept from being missed.

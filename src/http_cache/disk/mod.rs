@@ -3,6 +3,7 @@
 //! A worker reads what the kernel has in memory, and leaves all that may wait to other threads. One
 //! thread of the tier's own, the keeper, makes every change to the directory.
 
+mod admission;
 mod bans;
 mod body;
 mod directory;
@@ -10,6 +11,7 @@ mod format;
 mod health;
 mod index;
 mod keeper;
+mod open_files;
 mod reading;
 mod state;
 mod sweep;
@@ -28,9 +30,11 @@ use tokio::sync::watch;
 use tokio::time::{Instant, timeout, timeout_at};
 use xxhash_rust::xxh3::xxh3_64;
 
+use self::admission::TurnedAway;
 pub use self::body::BodyFile;
 use self::directory::{Directory, Name};
 use self::health::Health;
+use self::open_files::OpenFiles;
 use self::state::{FleetJournal, State, Write};
 pub use self::upload::{Upload, Written};
 use super::key::Key;
@@ -54,6 +58,8 @@ pub struct Disk {
     progress: watch::Sender<Progress>,
     first_wanted: OnceLock<Instant>,
     health: Health,
+    open_files: OpenFiles,
+    turned_away: TurnedAway,
 }
 
 /// What the keeper has done.
@@ -68,11 +74,10 @@ struct Progress {
 }
 
 impl Disk {
-    /// `purge` is called with the purges that another process leaves for this one.
     pub fn start(
         settings: &DiskCache,
         has_fleet: bool,
-        purge: impl Fn(&[Purge]) + Send + 'static,
+        apply: Box<keeper::Apply>,
     ) -> io::Result<&'static Self> {
         let disk = &*Box::leak(Box::new(Self {
             directory: Directory::new(&settings.dir),
@@ -82,10 +87,16 @@ impl Disk {
             progress: watch::Sender::default(),
             first_wanted: OnceLock::new(),
             health: Health::default(),
+            open_files: OpenFiles::default(),
+            turned_away: TurnedAway::default(),
         }));
         let thread = std::thread::Builder::new().name("cache-disk".into());
-        thread.spawn(move || keeper::run(disk, &purge))?;
+        thread.spawn(move || keeper::run(disk, &*apply))?;
         Ok(disk)
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.state.lock().bans.is_some()
     }
 
     async fn until_open(&self) {
@@ -157,6 +168,14 @@ impl Disk {
         self.change(|state| state.follow(journal))
     }
 
+    /// If this process does not get these into the fleet's journal, the next one will.
+    pub fn keep_unshared(&self, purges: &[Purge]) {
+        let mut state = self.state.lock();
+        if state.unshared != purges {
+            (state.unshared, state.changes) = (purges.into(), state.changes + 1);
+        }
+    }
+
     /// Whether the bans so far will hold after a crash.
     pub async fn save_bans(&self) -> bool {
         let changes = self.change(|state| {
@@ -188,7 +207,7 @@ impl Disk {
             },
             hits,
             objects: state.index.len() as u64,
-            bytes: state.index.bytes + state.index.arriving,
+            bytes: state.index.bytes + state.index.arriving.total(),
             limit_bytes: self.size,
             errors: self.health.errors(),
         }

@@ -1,19 +1,17 @@
 //! Finds a request's response on disk.
 
-use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
-use rustix::fs::{AtFlags, StatxFlags, statx};
 use tokio::time::Instant;
-use xxhash_rust::xxh3::xxh3_64;
 
 use super::Disk;
-use super::bans::Mark;
 use super::body::{BodyFile, OpenFile};
 use super::directory::Name;
 use super::format::{self, BLOCK, Wait};
 use super::health::PATIENCE;
+use super::open_files::{OpenEntry, size_and_state};
 use crate::descriptors::unreserved;
 use crate::files::is_in_memory;
 use crate::http_cache::key::Key;
@@ -31,8 +29,9 @@ const MAX_VERIFIED_FIRST: u64 = 32 << 20;
 const MAX_READ_BY_WORKER: u64 = 4 * BLOCK;
 /// A shorter body is as cheap to copy into memory as to send from its file.
 const MIN_SENT_FROM_FILE: u64 = 16 * 1024;
-/// While memory is full, a longer one goes there on one hit in this many, so a popular one soon does.
-const PROMOTION_ODDS: u32 = 32;
+/// While memory is over half full, a longer one goes there only if it has had to be copied from its file,
+/// as for TLS, and then on one hit in this many. So a popular one soon does.
+const PROMOTION_ODDS: u32 = 8;
 /// A read that a sweep overtakes is made again, since the ban for its file may have been forgotten.
 const READS: usize = 3;
 
@@ -45,8 +44,8 @@ enum Body {
     /// It has yet to be written.
     Pending(Content),
     File {
-        file: BodyFile,
-        state: u32,
+        name: Name,
+        entry: Arc<OpenEntry>,
         is_verified: bool,
     },
 }
@@ -105,13 +104,16 @@ impl Disk {
                     (it.mark, Entry { record, body })
                 })?,
                 None => {
-                    let verified = verified?;
-                    let read = self
-                        .health
-                        .read(PATIENCE, move |wait| self.open(name, verified, wait));
-                    read.await
-                        .inspect_err(|error| self.note_failed_read(name, error))
-                        .ok()?
+                    let (verified, entry) = (verified?, self.open(name).await?);
+                    let (mark, record) = (entry.mark, entry.record.clone());
+                    let is_verified =
+                        entry.state == verified && record.body_length() >= MIN_SENT_FROM_FILE;
+                    let body = Body::File {
+                        name,
+                        entry,
+                        is_verified,
+                    };
+                    (mark, Entry { record, body })
                 }
             };
             let state = self.state.lock();
@@ -125,46 +127,60 @@ impl Disk {
         None
     }
 
-    fn open(&'static self, name: Name, verified: u32, wait: Wait) -> io::Result<(Mark, Entry)> {
-        let file = unreserved(self.directory.open(name, wait)?)?;
-        let (size, state) = size_and_state(&file)?;
-        let (mark, record) = format::read_tail(&file, size, wait)?;
-        let length = record.body_length();
-        let is_verified = state == verified && length >= MIN_SENT_FROM_FILE;
-        let file = BodyFile {
-            file: Arc::new(OpenFile::new(self, file, record.metadata.version, length)),
+    async fn open(&'static self, name: Name) -> Option<Arc<OpenEntry>> {
+        if let Some(entry) = self.open_files.get(name) {
+            return Some(entry);
+        }
+        let open = move |wait| {
+            let file = unreserved(self.directory.open(name, wait)?)?;
+            let (size, state) = size_and_state(&file)?;
+            let (mark, record) = format::read_tail(&file, size, wait)?;
+            let file = Arc::new(OpenFile::new(
+                self,
+                file,
+                record.metadata.version,
+                record.body_length(),
+            ));
+            Ok(Arc::new(OpenEntry {
+                mark,
+                record,
+                file,
+                state,
+            }))
+        };
+        let opened = Box::pin(self.health.read(PATIENCE, open)).await;
+        opened
+            .inspect_err(|error| self.note_failed_read(name, error))
+            .ok()
+    }
+
+    async fn content(&'static self, storage: &'static Storage, body: Body) -> Option<Content> {
+        let (name, entry, is_verified) = match body {
+            Body::Pending(content) => return Some(content),
+            Body::File {
+                name,
+                entry,
+                is_verified,
+            } => (name, entry, is_verified),
+        };
+        let length = entry.record.body_length();
+        let mut file = BodyFile {
+            file: Arc::clone(&entry.file),
             length,
             name: Some(name),
             trusted: None,
         };
-        let body = Body::File {
-            file,
-            state,
-            is_verified,
-        };
-        Ok((mark, Entry { record, body }))
-    }
-
-    async fn content(&'static self, storage: &'static Storage, body: Body) -> Option<Content> {
-        let (mut file, state, is_verified) = match body {
-            Body::Pending(content) => return Some(content),
-            Body::File {
-                file,
-                state,
-                is_verified,
-            } => (file, state, is_verified),
-        };
-        let length = file.length;
         // What has left the kernel's memory may come back from the disk changed.
-        let is_trusted = is_verified && is_in_memory(&file.file.file, length);
+        let is_trusted = is_verified && is_in_memory(&entry.file.file, length);
         let is_wanted = !is_trusted
             || storage.bytes() + length <= storage.size() / 2
-            || fastrand::u32(..PROMOTION_ODDS) == 0;
+            || (entry.file.was_copied.load(Relaxed) && fastrand::u32(..PROMOTION_ODDS) == 0);
         let room = (is_wanted && length <= storage.max_object())
             .then(|| storage.reserve_piece(length as usize));
         let is_copied = matches!(room, Some(Some(_)));
         if !is_copied && (is_trusted || length > MAX_VERIFIED_FIRST) {
             file.trusted = is_trusted.then(Instant::now);
+            self.open_files.keep(name, &entry);
             return Some(Content::Disk(Arc::new(file)));
         }
         // The room is made again block by block, as the memory tier keeps a body.
@@ -180,10 +196,10 @@ impl Disk {
             kept.map(|block| block.map(|it| storage.overdraw_piece(it.len()).hold(it)))
                 .collect()
         };
-        let pieces = self.health.read(PATIENCE, read).await;
+        let pieces = Box::pin(self.health.read(PATIENCE, read)).await;
         let pieces: Vec<_> = pieces.inspect_err(|error| file.note_failure(error)).ok()?;
-        if let Some(name) = file.name.filter(|_| length >= MIN_SENT_FROM_FILE) {
-            self.state.lock().index.note_verified(name, state);
+        if length >= MIN_SENT_FROM_FILE {
+            self.state.lock().index.note_verified(name, entry.state);
         }
         Some(if is_copied {
             Content::Memory(pieces.into())
@@ -208,18 +224,4 @@ impl Disk {
             self.health.note("read a response", error);
         }
     }
-}
-
-/// The state is never 0, and changes with any write to the file.
-fn size_and_state(file: &File) -> io::Result<(u64, u32)> {
-    let as_cached = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
-    let status = statx(file, c"", as_cached, StatxFlags::BASIC_STATS)?;
-    let changed = status.stx_ctime;
-    let parts = [
-        status.stx_ino,
-        changed.tv_sec as u64,
-        changed.tv_nsec.into(),
-    ]
-    .map(u64::to_le_bytes);
-    Ok((status.stx_size, xxh3_64(parts.as_flattened()) as u32 | 1))
 }

@@ -21,12 +21,14 @@ const MAX_PENDING_BYTES: u64 = 64 << 20;
 pub struct State {
     /// `None` unless this process has the directory.
     pub bans: Option<Bans>,
-    /// Counts the changes to the bans, or to `unsent`.
+    /// Counts the changes to the bans, to `unsent` or to `unshared`.
     pub changes: u64,
     /// Counts the times that bans were forgotten.
     pub sweeps: u64,
     /// Purges for whichever process has the directory, or comes to have it.
     pub unsent: Vec<Purge>,
+    /// Purges that the fleet has yet to be told of, by this process or the next.
+    pub unshared: Vec<Purge>,
     pub journal: FleetJournal,
     pub index: Index,
     /// What each file is to become. `None` removes it.
@@ -61,6 +63,7 @@ impl State {
             changes: 0,
             sweeps: 0,
             unsent: Vec::new(),
+            unshared: Vec::new(),
             journal: if has_fleet {
                 FleetJournal::Unread
             } else {
@@ -161,18 +164,20 @@ impl State {
         self.index.uncount_url(name);
     }
 
-    /// After a sweep. What is still to be written has escaped it, and so is checked now.
-    pub fn forget_bans_through(&mut self, mark: Mark) {
+    /// After a sweep. What is still to be written has escaped it, and so is checked now. Returns
+    /// the writes that are banned, whose files are not to be closed under the lock.
+    pub fn forget_bans_through(&mut self, mark: Mark) -> Vec<Option<Arc<Write>>> {
         let Some(bans) = &mut self.bans else {
-            return;
+            return Vec::new();
         };
         let is_banned =
             |it: &mut Arc<Write>| bans.apply(it.mark, &mut it.record.clone()) != Ruling::Clear;
-        for write in self.pending.values_mut() {
-            self.pending_bytes -= size_of_write(&write.take_if(is_banned));
-        }
+        let writes = self.pending.values_mut();
+        let banned: Vec<_> = writes.map(|it| it.take_if(is_banned)).collect();
+        self.pending_bytes -= banned.iter().map(size_of_write).sum::<u64>();
         bans.forget_through(mark);
         (self.changes, self.sweeps) = (self.changes + 1, self.sweeps + 1);
+        banned
     }
 }
 

@@ -38,7 +38,9 @@ impl Walk {
         match self.through {
             _ if more => {}
             None => disk.state.lock().index.is_loaded = true,
-            Some(mark) if !self.has_failed => disk.state.lock().forget_bans_through(mark),
+            Some(mark) if !self.has_failed => {
+                drop(disk.change(|state| state.forget_bans_through(mark)))
+            }
             Some(_) => {}
         }
         more

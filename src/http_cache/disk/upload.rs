@@ -10,10 +10,13 @@ use futures::future::BoxFuture;
 use parking_lot::Mutex;
 
 use super::Disk;
+use super::admission::Allowance;
 use super::body::{BodyFile, LONG_PATIENCE, OpenFile, Temporary};
 use super::format::{self, BLOCK};
 use crate::descriptors::unreserved;
+use crate::http_cache::draft::Draft;
 use crate::http_cache::refusal::Refusal;
+use crate::http_cache::reservation::Reservation;
 
 /// How much is gathered for one write.
 const BATCH: u64 = 4 * BLOCK;
@@ -23,6 +26,9 @@ const WRITE_PATIENCE: std::time::Duration = std::time::Duration::from_secs(5);
 pub struct Upload {
     disk: &'static Disk,
     version: u64,
+    allowance: Allowance,
+    /// The length that its head gives, or 0.
+    stated: u64,
     written: Option<Written>,
     unwritten: Vec<Bytes>,
 }
@@ -36,10 +42,12 @@ pub struct Written {
 }
 
 impl Upload {
-    pub fn new(disk: &'static Disk, version: u64) -> Self {
+    pub fn new(disk: &'static Disk, url: &[u8], draft: &Draft) -> Self {
         Self {
             disk,
-            version,
+            allowance: disk.allowance(url),
+            stated: draft.length.unwrap_or(0),
+            version: draft.metadata.version,
             written: None,
             unwritten: Vec::new(),
         }
@@ -62,9 +70,8 @@ impl Upload {
             gathered - gathered % BLOCK
         };
         let (disk, version, before) = (self.disk, self.version, self.written.clone());
-        if before.as_ref().map_or(0, |it| it.length) + length > disk.max_body() {
-            return Err(Refusal::TooLarge);
-        }
+        let total = before.as_ref().map_or(0, |it| it.length) + length;
+        self.allowance.check(total.max(self.stated))?;
         let batch = self.take(gathered - length);
         let write = move || {
             let mut written = before.map_or_else(|| Written::create(disk, version), Ok)?;
@@ -108,7 +115,10 @@ impl Written {
         let (file, path) = disk.directory.create_temporary()?;
         let file = unreserved(file).inspect_err(|_| drop(std::fs::remove_file(&path)))?;
         let file = OpenFile::new(disk, file, version, u64::MAX);
-        *file.temporary.lock() = Some(Temporary { path, reserved: 0 });
+        *file.temporary.lock() = Some(Temporary {
+            path,
+            reserved: None,
+        });
         Ok(Self {
             file: Arc::new(file),
             length: 0,
@@ -118,11 +128,11 @@ impl Written {
 
     fn append(&mut self, pieces: &[Bytes], length: u64, is_last: bool) -> io::Result<()> {
         let file = &self.file;
-        file.disk.reserve(length)?;
-        file.temporary
-            .lock()
-            .iter_mut()
-            .for_each(|it| it.reserved += length);
+        let mut room = file.disk.reserve(length)?;
+        if let Some(Temporary { reserved, .. }) = &mut *file.temporary.lock() {
+            reserved.take().into_iter().for_each(|it| room.absorb(it));
+            *reserved = Some(room);
+        }
         let sums = format::checksums(file.version, self.length / BLOCK, pieces);
         self.checksums.lock().extend(sums);
         for piece in pieces {
@@ -158,20 +168,15 @@ impl Written {
 }
 
 impl Disk {
-    /// The longest body whose file fits, with its checksums and a usual head.
-    pub fn max_body(&self) -> u64 {
-        (self.size - self.size / BLOCK * format::CHECKSUM).saturating_sub(16 * 1024)
-    }
-
     /// Evicts to make room for more of an arriving body.
-    fn reserve(&self, length: u64) -> io::Result<()> {
+    fn reserve(&self, length: u64) -> io::Result<Reservation> {
         self.change(|state| {
-            if state.bans.is_none() || state.index.arriving + length > self.size {
+            if state.bans.is_none() || state.index.arriving.total() + length > self.size {
                 return Err(io::ErrorKind::ResourceBusy.into());
             }
-            state.index.arriving += length;
+            let room = state.index.arriving.reserve(length as usize);
             state.index.make_room(0);
-            Ok(())
+            Ok(room)
         })
     }
 

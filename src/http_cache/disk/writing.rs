@@ -33,7 +33,9 @@ impl Disk {
 
     pub(super) fn delete(&self, name: Name) -> io::Result<()> {
         self.state.lock().index.remove(name);
-        unless_absent(fs::remove_file(self.directory.entry(name))).map(drop)
+        self.open_files.close(name);
+        let deleted = unless_absent(fs::remove_file(self.directory.entry(name))).map(drop);
+        deleted.inspect_err(|_| self.state.lock().index.has_strays = true)
     }
 
     pub(super) fn delete_evicted(&self) {
@@ -56,6 +58,7 @@ impl Disk {
             content,
         }: &Write,
     ) -> io::Result<bool> {
+        self.open_files.close(name);
         let tail = format::tail(*mark, record);
         let size = format::tail_offset(record.body_length()) + tail.len() as u64;
         let temporary = match content {
@@ -64,13 +67,12 @@ impl Disk {
                 .temporary
                 .lock()
                 .take()
-                .map(|it| (&body.file.file, it)),
+                .map(|it| (&body.file.file, it.path)),
             _ => None,
         };
         let may_exist = {
             let index = &mut self.state.lock().index;
             let may_exist = index.has(name) || !index.is_loaded;
-            index.arriving -= temporary.as_ref().map_or(0, |it| it.1.reserved);
             // Before the write, so that the directory never outgrows its size.
             index.insert(name, size);
             may_exist
@@ -78,7 +80,7 @@ impl Disk {
         self.delete_evicted();
         let has_room = self.state.lock().index.has(name);
         let (made, path) = match (temporary, content) {
-            (Some((file, it)), _) => (write_tail(file, record, &tail), it.path),
+            (Some((file, path)), _) => (write_tail(file, record, &tail), path),
             _ if !has_room => return Ok(false),
             _ if may_exist && self.renew(name, *mark, record)? => return Ok(true),
             // The file that had this body has gone.
@@ -117,7 +119,9 @@ impl Disk {
         if old.metadata.version != record.metadata.version || old.is_pointer() {
             return Ok(false);
         }
-        write_tail(&file, record, &format::tail(mark, record)).map(|()| true)
+        let written = write_tail(&file, record, &format::tail(mark, record));
+        self.open_files.close(name);
+        written.map(|()| true)
     }
 }
 

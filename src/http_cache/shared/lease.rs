@@ -95,11 +95,11 @@ impl Lease {
     }
 
     /// The other replicas must each fetch for themselves.
-    pub fn give_up(mut self: Box<Self>) {
+    pub fn give_up(mut self) {
         self.pass_ms = PASS_MS;
     }
 
-    pub fn share(mut self: Box<Self>, key: &Key, object: &Object) {
+    pub fn share(mut self, key: &Key, object: &Object) {
         let (freshness, records) = (&object.metadata.freshness, Record::all_for(key, object));
         let ttl = freshness
             .lifetime

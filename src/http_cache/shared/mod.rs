@@ -4,6 +4,7 @@
 //! failure here is no outage of the store.
 
 mod asking;
+mod diagnosis;
 mod lease;
 mod purges;
 mod scripts;
@@ -20,6 +21,7 @@ use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, timeout};
 
 pub use self::asking::Answer;
+pub use self::diagnosis::diagnose;
 pub use self::lease::Lease;
 pub use self::purges::KnownPurges;
 use self::scripts::{Address, GROUPS};
@@ -86,22 +88,14 @@ impl SharedTier {
         if !self.is_worth_trying() {
             return None;
         }
-        let command = |index: &str| {
-            let mut command = address.command(script, index);
-            command.arg(arguments);
-            command
-        };
-        let answer = timeout(self.timeout, self.redis.evaluate(&address.index(), command)).await;
+        let answer = timeout(self.timeout, self.evaluate(address, script, arguments)).await;
         let mut failed = self.failed.lock();
         match answer.unwrap_or(Err(Error::Timeout)) {
-            Ok((code, value, bytes, urls)) => {
+            Ok(answer) => {
                 failed
                     .take()
                     .inspect(|_| info!("responses are shared through Redis again"));
-                let [group_bytes, group_urls] = &self.groups[address.group];
-                group_bytes.store(i64::max(bytes, 0) as u64, Relaxed);
-                group_urls.store(urls, Relaxed);
-                Some((code, value))
+                Some(answer)
             }
             Err(error) => {
                 self.errors.fetch_add(1, Relaxed);
@@ -113,6 +107,24 @@ impl SharedTier {
                 None
             }
         }
+    }
+
+    async fn evaluate(
+        &self,
+        address: &Address,
+        script: &str,
+        arguments: impl ToRedisArgs,
+    ) -> Result<(u8, Vec<u8>), Error> {
+        let command = |index: &str| {
+            let mut command = address.command(script, index);
+            command.arg(arguments);
+            command
+        };
+        let (code, value, bytes, urls) = self.redis.evaluate(&address.index(), command).await?;
+        let [group_bytes, group_urls] = &self.groups[address.group];
+        group_bytes.store(i64::max(bytes, 0) as u64, Relaxed);
+        group_urls.store(urls, Relaxed);
+        Ok((code, value))
     }
 
     async fn until_journal_is_read(&self) {

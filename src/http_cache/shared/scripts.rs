@@ -126,6 +126,19 @@ redis.call('DEL', fetches)
 return answer(0)"
 );
 
+/// Calls each command that the others do, on keys that no URL has, and leaves nothing.
+pub const TRIAL: &str = script!(
+    "for _, call in ipairs({
+  {'GET', lease}, {'SET', lease, 'pass', 'PX', 1}, {'PTTL', lease}, {'PEXPIRE', lease, 1},
+  {'DEL', lease}, {'HGET', url, 0}, {'HLEN', url}, {'HKEYS', url}, {'HSTRLEN', url, 0},
+  {'HDEL', url, 0}, {'ZADD', url, 'XX', 0, 0}, {'ZRANGE', url, 0, 0}, {'ZREM', url, 0},
+}) do redis.call(unpack(call)) end
+redis.call('HSET', url, 0, 0)
+redis.call('HINCRBY', url, 0, 0)
+redis.call('DEL', url)
+return answer(0)"
+);
+
 /// The keys for one variant of a URL, or of a part.
 #[derive(Clone)]
 pub struct Address {

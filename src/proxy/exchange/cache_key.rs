@@ -4,7 +4,9 @@ use super::request::is_forwarded;
 use super::{Exchange, Purpose};
 use crate::affinity::Rule;
 use crate::config::{Route, RouteCache};
-use crate::http_cache::{Forward, Key, Query, Report, Requester, kept_cookies, respell};
+use crate::http_cache::{
+    Forward, Key, Query, Report, Requester, add_chosen_fields, kept_cookies, respell,
+};
 use crate::wire::{Field, Known};
 
 /// Frameworks take these in place of a request's host, scheme, path or method, from any client.
@@ -78,11 +80,13 @@ impl Exchange {
     fn add_to_key(&self, route: &Route, rules: &RouteCache, key: &mut Key) {
         let scheme = self.trusted(Known::XForwardedProto);
         key.add(b"scheme", scheme.unwrap_or(self.peer().scheme()));
+        if let Some(host) = self.trusted(Known::XForwardedHost) {
+            key.add_named("header", b"x-forwarded-host", host);
+        }
         let is_trusted = self.forwarded_for.is_some();
-        for field in self.request.fields.iter() {
+        for field in self.request.fields.end_to_end() {
             let mut add = |value: &[u8]| key.add_named("header", field.name, value);
             match field.known {
-                Known::XForwardedHost if is_trusted => add(field.value),
                 Known::Forwarded if is_trusted => add(&without_addresses(field.value)),
                 Known::Other if (is_trusted && is_forwarded(&field)) || is_override(&field) => {
                     add(field.value);
@@ -91,13 +95,8 @@ impl Exchange {
             }
         }
         (self.filters).for_each(|filter| filter.cache_key(self, route, key));
-        for name in &rules.key_headers {
-            let values = self.request.header(name);
-            values.for_each(|value| key.add_named("header", name.as_bytes(), value));
-        }
-        for name in &rules.key_cookies {
-            let values = self.request.cookies(name);
-            values.for_each(|value| key.add(&[b"cookie:", name.as_bytes()].concat(), value));
+        if !(rules.key_headers.is_empty() && rules.key_cookies.is_empty()) {
+            add_chosen_fields(key, &self.upstream_fields(), rules);
         }
     }
 

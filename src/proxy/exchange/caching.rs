@@ -10,8 +10,8 @@ use crate::proxy::Failure;
 use crate::proxy::body::{Body, Message};
 use crate::wire::{Known, Response};
 
-/// A range that begins further than this beyond what has arrived is asked of the origin.
-const MAX_AWAITED: u64 = 1 << 20;
+/// A range that begins further than this beyond what has arrived is not waited for.
+pub const MAX_AWAITED: u64 = 1 << 20;
 
 impl Exchange {
     /// The answer, if it is in memory and needs no wait.

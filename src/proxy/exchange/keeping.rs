@@ -6,6 +6,7 @@ use std::sync::Arc;
 use http::Method;
 use tokio::time::Instant;
 
+use super::caching::MAX_AWAITED;
 use super::miss::Miss;
 use super::ranges::held_by;
 use super::{Exchange, Purpose, gap_limit};
@@ -32,8 +33,12 @@ impl Exchange {
         let fill = match self.draft(miss.query, miss.forwarded, miss.asked, &whole) {
             Ok(draft) if self.request.method == Method::GET => miss.claim.fill(draft),
             other => {
+                let is_first_range = !self.has_range(&miss);
                 let range = self.fill_range(&miss, &head);
-                self.forgo(miss, &head, other.err());
+                // One range may be all that is ever wanted, and the whole may be gigabytes.
+                if !(is_first_range && range.is_some()) {
+                    self.forgo(miss, &head, other.err());
+                }
                 if let Some(fill) = range {
                     self.amend_report(|report| report.stored = true);
                     let body = Body::filling(fill, body, 0..u64::MAX, self.patience(&head));
@@ -45,7 +50,11 @@ impl Exchange {
         let Some(fill) = fill else {
             return Ok(Message::new(head, Body::Upstream(body)));
         };
-        let (selected, range) = self.select(&whole)?;
+        let (mut selected, range) = self.select(&whole)?;
+        // The origin has ignored the range, and may be long in getting to it.
+        if range.start as u64 > MAX_AWAITED && !range.is_empty() {
+            selected = whole;
+        }
         let is_whole = selected.selected_from.is_none();
         let status = (selected.status != head.status).then(|| head.status.as_u16());
         self.amend_report(|report| (report.stored, report.forward_status) = (true, status));
@@ -70,17 +79,15 @@ impl Exchange {
 
     /// For a response that is not stored: decides what becomes of those who wait for it.
     fn forgo(&self, miss: Miss<'_>, head: &Response, refusal: Option<Refusal>) {
-        let (
-            cache,
-            Miss {
-                query,
-                claim,
-                forwarded,
-                ..
-            },
-        ) = (&self.proxy.cache, miss);
+        let Miss {
+            query,
+            claim,
+            forwarded,
+            ..
+        } = miss;
+        let max_object = self.snapshot.config.caches.response.max_object;
         let is_promised =
-            |rules| Draft::is_promised_by(head, (query, rules), forwarded, cache.max_body());
+            |rules| Draft::is_promised_by(head, (query, rules), forwarded, max_object);
         let is_first = claim.is_exclusive() && self.purpose != Purpose::BackgroundFetch;
         match refusal.filter(|_| self.request.method == Method::GET) {
             _ if is_first && self.cache_rules().is_some_and(is_promised) => {

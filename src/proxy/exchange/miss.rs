@@ -141,7 +141,7 @@ impl Exchange {
     async fn ask_origin(
         &mut self,
         client: &mut impl Downstream,
-        miss: Miss<'_>,
+        mut miss: Miss<'_>,
         stored: Option<Arc<Object>>,
     ) -> Result<Option<Message>, Failure> {
         let stored_head = stored.as_ref().map(|object| Arc::clone(&object.head));
@@ -176,6 +176,12 @@ impl Exchange {
             Some(_) if is_error(head.status) => {
                 miss.claim.fail();
                 return Ok(Some(Message::new(head, Body::Upstream(body))));
+            }
+            Some(stored)
+                if self.purpose == Purpose::BackgroundFetch
+                    && head.status != StatusCode::PARTIAL_CONTENT =>
+            {
+                miss.claim.replace_when_whole(stored);
             }
             Some(stored) => self.proxy.cache.discard(&miss.query.key, &stored),
             None => {}

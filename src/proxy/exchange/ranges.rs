@@ -49,6 +49,16 @@ impl Exchange {
         Some(Message::new(head, body))
     }
 
+    /// Whether an earlier range is in memory.
+    pub(super) fn has_range(&self, miss: &Miss<'_>) -> bool {
+        let find = || {
+            self.proxy
+                .cache
+                .find(&miss.query.for_range(), || miss.forwarded.clone())
+        };
+        self.asks_for_range() && find().object.is_some()
+    }
+
     /// It takes the place of the URL's last. A long one is not kept: it would be fetched to its end
     /// for a client that has long since sought elsewhere.
     pub(super) fn fill_range(&self, miss: &Miss<'_>, part: &Response) -> Option<Fill> {

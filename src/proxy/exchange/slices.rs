@@ -119,8 +119,8 @@ impl Exchange {
         Ok(Body::filling(fill, body, wanted, self.patience(head)))
     }
 
-    /// This range of `whole`, of which `first` may be the first slice's share. `None` if the origin no
-    /// longer has that version.
+    /// This range of `whole`, of which `first` may be the first slice's share. `None` if the origin does
+    /// not give the first slice.
     pub(super) async fn sliced(
         &mut self,
         query: &Query,
@@ -175,7 +175,7 @@ impl Slices {
         (index, start..start + length)
     }
 
-    /// `None` if the origin no longer has this version.
+    /// `None` if the origin does not give it, or not of this version.
     async fn next(&mut self) -> Result<Option<Body>, Failure> {
         let (index, wanted) = self.advance();
         let (cache, query) = (
@@ -203,7 +203,7 @@ impl Slices {
             Ok(answer) if !answer.0.status.is_server_error() => answer,
             failed => {
                 claim.fail();
-                return Err(failed.err().unwrap_or(Failure::BadResponse));
+                return failed.map(|_| None);
             }
         };
         let whole = whole_of(&head, &asked).filter(|whole| is_same_body(whole, &self.whole.head));
@@ -215,7 +215,10 @@ impl Slices {
                 .is_ok()
         };
         let Some(length) = whole.filter(is_fit).and_then(|whole| whole.length) else {
-            cache.withdraw(&self.query).await;
+            // Any other status may be about this client alone, who must not empty the cache by it.
+            if matches!(head.status.as_u16(), 200 | 206 | 404 | 410 | 416) {
+                cache.withdraw(&self.query).await;
+            }
             return Ok(None);
         };
         let length = asked.end.min(length) - asked.start;

@@ -43,16 +43,19 @@ impl Filter for Compression {
         }
         // Every status says of the representation what a 200 would.
         let whole = response.selected_from.as_deref().unwrap_or(response);
-        let is_unseen = whole.status == StatusCode::NOT_MODIFIED;
+        let is_compressible = match whole.status {
+            StatusCode::NOT_MODIFIED if !whole.fields.has(Known::ContentType) => {
+                was_compressible(request, fields)
+            }
+            _ => is_compressible(whole),
+        };
         // The route's edits may have added or removed a coding, and either rules out another.
-        if !(is_unseen || is_compressible(whole)) || fields.named("content-encoding").is_some() {
+        if !is_compressible || fields.named("content-encoding").is_some() {
             return None;
         }
         fields.vary_on("Accept-Encoding");
         Coding::accepted_by(request).next()?;
         match response.status {
-            // The backend's does not show its type, but the client shows which tag it was given.
-            StatusCode::NOT_MODIFIED if is_unseen && has_strong_tag(request, fields) => {}
             StatusCode::NOT_MODIFIED => describe(fields, None),
             // A range is always of the bytes as they are.
             StatusCode::PARTIAL_CONTENT | StatusCode::RANGE_NOT_SATISFIABLE => {}
@@ -82,12 +85,17 @@ fn describe(fields: &mut Fields, coding: Option<Coding>) {
     coding.inspect(|coding| fields.field(b"Content-Encoding", coding.name().as_bytes()));
 }
 
-fn has_strong_tag(request: &Request, fields: &Fields) -> bool {
-    let own = fields.named("etag");
-    request
-        .fields
-        .list(Known::IfNoneMatch)
-        .any(|tag| Some(tag) == own)
+/// For a backend's 304, which does not show its type. The client shows which tag it was given. If it
+/// shows none it is given none, since either form could be the wrong one.
+fn was_compressible(request: &Request, fields: &mut Fields) -> bool {
+    if Coding::accepted_by(request).next().is_none() {
+        return true;
+    }
+    if !request.fields.has(Known::IfNoneMatch) {
+        fields.remove("etag");
+    }
+    let own = fields.named("etag").filter(|tag| !tag.starts_with(b"W/"));
+    !(request.fields.list(Known::IfNoneMatch)).any(|tag| Some(tag) == own)
 }
 
 /// The coding that the filter is sure to give this whole response, if there is memory for it.
@@ -146,7 +154,8 @@ fn is_compressible(response: &Response) -> bool {
         && !kind.starts_with(b"application/grpc")
         && !response.is_event_stream()
         && !response.status.is_informational()
-        && (response.status == StatusCode::PARTIAL_CONTENT
+        // The length of these is not that of the body.
+        && (matches!(response.status.as_u16(), 206 | 304)
             || response.length.is_none_or(|length| length >= MIN_LENGTH))
         && fields.named("content-encoding").is_none()
         && !fields.named_list("cache-control").any(no_transform)

@@ -212,3 +212,52 @@ async fn what_is_no_request_is_an_error_that_quotes_nothing() {
         .await
         .assert_failed("did you mean `balance`?");
 }
+
+#[tokio::test]
+async fn it_shows_the_cache_s_key_and_whether_an_answer_would_be_stored() {
+    let rules = "ttl: {404: 1m}, key: {ignore_query: 'utm_*', cookies: plan}, bypass: {query: {preview: '1'}}";
+    let config = config().route(format!("{{pool: web, cache: {{{rules}}}}}"));
+    let asked = ["example.com/a?utm_x=1&b=2", "-H", "Cookie: plan=hunter2"];
+    let lasting = "Cache-Control: max-age=60";
+
+    for (answer, words) in [
+        (
+            &[][..],
+            "key: url example.com/a?b=2, pool web, scheme http, cookie:plan\n",
+        ),
+        (
+            &["--response-header", lasting],
+            "this 200 is stored: it is fresh for 1m",
+        ),
+        (
+            &["--response-status", "404"],
+            "this 404 is not stored: the request has a cookie",
+        ),
+        (
+            &["--response-header", "Cache-Control: private"],
+            "not stored: it says `private`",
+        ),
+        (
+            &[
+                "--response-header",
+                lasting,
+                "--response-header",
+                "Content-Length: 99999999",
+            ],
+            "too large",
+        ),
+    ] {
+        let text = explain(&config, &[&asked, answer].concat()).await.text();
+        assert!(
+            text.contains(words) && text.contains("GET /a?b=2\n"),
+            "{text}"
+        );
+        assert!(!text.contains("hunter2"));
+    }
+    let json = explain(&config, &["--json", "/", "--response-status", "404"])
+        .await
+        .json();
+    assert_eq!(json["cache"]["response"]["stored"], true);
+    let passing = explain(&config, &["/?preview=1"]).await.text();
+    assert!(passing.contains("not consulted: the request meets the route's `bypass`"));
+}

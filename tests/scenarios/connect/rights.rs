@@ -165,3 +165,36 @@ async fn the_server_of_a_redis_route_needs_only_the_rights_to_read() {
     }
     assert_eq!(redis.run::<u64>("DBSIZE").await, 0);
 }
+
+#[tokio::test]
+async fn the_manual_s_rights_are_enough_for_shared_responses_and_each_is_needed() {
+    let manual = |page: &str| {
+        std::fs::read_to_string(format!("{}/docs/{page}.md", env!("CARGO_MANIFEST_DIR"))).unwrap()
+    };
+    let (store, tiers) = (manual("store"), manual("cache-tiers"));
+    let usual = store
+        .lines()
+        .find_map(|it| it.strip_prefix("user cirque on >PASSWORD "))
+        .unwrap();
+    let more = tiers.lines().find(|it| it.starts_with("+del ")).unwrap();
+    let redis = Redis::start().await;
+    let config = format!(
+        "listeners: [{{address: '127.0.0.1:0'}}]\nstore: {{url: '{}', {PATIENT}}}\n\
+        pools: {{web: {{backends: ['127.0.0.1:{}']}}}}\nroutes: [{{pool: web, cache: {{shared: true}}}}]",
+        login("cirque:hunter2", &redis),
+        redis.port(),
+    );
+
+    allow(&redis, &format!("{usual} {more}")).await;
+    check(&config).await.assert_has("ok", "Redis for responses");
+    for right in more.split(' ') {
+        allow(
+            &redis,
+            &format!("{usual} {more} {}", right.replace('+', "-")),
+        )
+        .await;
+        check(&config)
+            .await
+            .assert_has("error", "Redis for responses");
+    }
+}

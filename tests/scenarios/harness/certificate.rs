@@ -64,7 +64,7 @@ impl Certificate {
         format!("cert: {}, key: {}", self.cert_file(), self.key_file())
     }
 
-    pub(super) fn present_in(&self, context: &mut SslContextBuilder) {
+    pub fn present_in(&self, context: &mut SslContextBuilder) {
         context
             .set_certificate_chain_file(self.cert_file())
             .unwrap();

@@ -177,7 +177,6 @@ impl Process {
     }
 
     /// While it is, no file can be written beyond its first 30,000 bytes.
-    #[cfg(feature = "peers")]
     pub fn set_disk_full(&self, full: bool) {
         self.limit_file_size(if full { "30000" } else { "unlimited" });
     }

@@ -1,6 +1,12 @@
 //! Clients that read a body while it is being fetched.
 
+use std::pin::Pin;
+
 use futures::future::join_all;
+use openssl::ssl::{Ssl, SslContext, SslMethod};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpListener;
+use tokio_openssl::SslStream;
 
 use super::setting::*;
 
@@ -127,4 +133,66 @@ async fn a_range_near_what_has_arrived_is_cut_from_it_and_a_far_one_is_forwarded
         .await;
     let far = far.await;
     assert_eq!((&*far.text(), &*far.cache_status()), ("end", "fwd=partial"));
+}
+
+#[apply(on_both_lanes)]
+async fn a_body_that_a_close_ends_is_stored_over_tls_only_after_a_closure_alert(lane: Lane) {
+    let authority = Certificate::authority();
+    let mut context = SslContext::builder(SslMethod::tls_server()).unwrap();
+    authority.issue(&["127.0.0.1"]).present_in(&mut context);
+    let (context, listener) = (
+        context.build(),
+        TcpListener::bind("127.0.0.1:0").await.unwrap(),
+    );
+    let backend = format!("'https://{}'", listener.local_addr().unwrap());
+    let answer = async |socket, context: SslContext| {
+        let mut stream = SslStream::new(Ssl::new(&context).unwrap(), socket).unwrap();
+        Pin::new(&mut stream).accept().await.ok()?;
+        let mut head = [0; 4096];
+        let length = stream.read(&mut head).await.ok()?;
+        stream
+            .write_all(format!("HTTP/1.1 200 OK\r\n{FRESH}\r\n\r\nbody").as_bytes())
+            .await
+            .ok()?;
+        match head[..length].starts_with(b"GET /alert") {
+            true => stream.shutdown().await.ok(),
+            false => None,
+        }
+    };
+    tokio::spawn(async move {
+        while let Ok((socket, _)) = listener.accept().await {
+            tokio::spawn(answer(socket, context.clone()));
+        }
+    });
+    let trust = format!("tls: {{ca: {}}}", authority.cert_file());
+    let cirque = Cirque::start(cached(lane, backend).with(trust)).await;
+
+    for (target, is_stored) in [("/alert", true), ("/silent", false)] {
+        assert_eq!(cirque.get(target).await.text(), "body");
+        assert_eq!(cirque.has(target).await, is_stored, "{target}");
+    }
+}
+
+#[apply(on_both_lanes)]
+async fn a_refresh_in_the_background_leaves_the_stale_response_until_it_is_whole(lane: Lane) {
+    let origin = RawOrigin::start();
+    let cirque = Cirque::start(cached_with(lane, &origin, "stale_while_revalidate: 1h")).await;
+    let filling = cirque.get("/").begin();
+    origin.answer(raw(200, STALE, "old")).await;
+    filling.await;
+
+    cirque.get("/").await;
+    let refresh = origin
+        .answer([CHUNKED.as_bytes(), &chunk(b"half")].concat())
+        .await;
+    cirque
+        .until_metric("cirque_backend_responses_total", &["raw", "2xx"], 2)
+        .await;
+    assert_eq!(cirque.get("/").await.text(), "old");
+    drop(refresh);
+    eventually(async || cirque.not_stored("incomplete").await == 1).await;
+
+    assert_eq!(cirque.get("/").await.text(), "old");
+    origin.answer(raw(200, FRESH, "new")).await;
+    eventually(async || cirque.get("/").await.text() == "new").await;
 }

@@ -129,6 +129,7 @@ async fn a_304_for_what_is_never_compressed_keeps_its_strong_tag() {
         let asking = cirque.get("/").header("accept-encoding", "gzip");
         let reply = asking.header("if-none-match", "\"1\"").await;
 
-        assert_eq!((reply.status, reply.header("etag")), (304, Some("\"1\"")));
+        let seen = (reply.status, reply.header("etag"), reply.header("vary"));
+        assert_eq!(seen, (304, Some("\"1\""), None));
     }
 }

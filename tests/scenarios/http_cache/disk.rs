@@ -151,12 +151,60 @@ async fn the_directory_stays_within_its_size_and_the_index_within_its_memory() {
         for number in 0..60 {
             client.get(&format!("/{number}")).await;
         }
+        drop(client);
 
         let _successor = cirque.replace().await;
 
         assert!((most - 1..=most).contains(&dir.entries().len()), "{limits}");
         assert_eq!(cirque.get("/59").await.cache_status(), ON_DISK);
     }
+}
+
+#[tokio::test]
+async fn a_large_body_takes_the_place_of_the_others_only_when_it_is_asked_for_again() {
+    let (dir, origin, config) = setting(Lane::Express, "");
+    origin.handle(async |request| {
+        let length = if request.target == "/large" {
+            3 << 20
+        } else {
+            100_000
+        };
+        response(200, FRESH, full(pattern(length)))
+    });
+    let cirque = Cirque::start(config.top(dir.caches("max_object: 1MiB", "size: 4MiB"))).await;
+    for number in 0..30 {
+        cirque.get(&format!("/{number}")).await;
+    }
+    dir.until_entries(30).await;
+
+    assert!(cirque.get("/large").await.body == pattern(3 << 20));
+    assert_eq!(
+        (cirque.has("/large").await, dir.entries().len()),
+        (false, 30)
+    );
+
+    cirque.get("/large").await;
+    eventually(async || cirque.has("/large").await).await;
+    assert!(cirque.tier("disk", "bytes").await <= 4 << 20);
+}
+
+#[tokio::test]
+async fn purges_that_overtake_writes_and_sweeps_stop_nothing() {
+    let (dir, origin, config) = setting(Lane::Express, "");
+    origin.handle(async |_| response(200, FRESH, full(pattern(3000))));
+    let cirque = Cirque::start(config.top(dir.caches("max_object: 1KiB", ""))).await;
+
+    let visit = async |target| {
+        let client = cirque.client();
+        for _ in 0..200 {
+            assert!(client.get(target).await.body == pattern(3000));
+            client.post(target).await;
+        }
+    };
+    join_all(["/a", "/b", "/c"].map(visit)).await;
+
+    dir.until_entries(0).await;
+    cirque.until_tier("disk", "bytes", 0).await;
 }
 
 #[tokio::test]

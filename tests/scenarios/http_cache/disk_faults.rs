@@ -60,7 +60,10 @@ async fn a_damaged_file_is_a_miss_though_it_has_been_served_before() {
             cirque.stop().await;
             cirque = Cirque::start(&config).await;
             if !memory.is_empty() {
-                assert_eq!(cirque.get("/").await.cache_status(), "hit; detail=disk");
+                // Once to verify it, once to keep it open, and once from there.
+                for _ in 0..3 {
+                    assert_eq!(cirque.get("/").await.cache_status(), "hit; detail=disk");
+                }
             }
             let (path, fetches) = (dir.entries().remove(0), origin.requests().len());
 
@@ -224,4 +227,45 @@ async fn the_directory_may_be_deleted_under_a_running_process() {
         dir.entries().len() == 1
     })
     .await;
+}
+
+#[tokio::test]
+async fn a_read_that_hangs_is_a_miss_and_holds_no_worker() {
+    let dir = CacheDir::new();
+    let (origin, config, cirque) = site_on_disk(&dir, "", 0).await;
+    origin.gives(200, FRESH);
+    cirque.get("/").await;
+    cirque.stop().await;
+
+    // The kernel says that the file is not in memory, and the disk then takes a minute over it.
+    let hanging = format!(
+        "-P {} -e inject=preadv2:error=EAGAIN -e inject=pread64:delay_enter=60s",
+        dir.entries()[0].display()
+    );
+    let next = Cirque::ready(
+        Launch::run(config.top("threads: 1"))
+            .traced(&hanging)
+            .spawn(),
+    )
+    .await;
+
+    assert_eq!(next.get("/").await.text(), "2");
+    assert_eq!(next.tier("disk", "errors_total").await, 1);
+}
+
+#[tokio::test]
+async fn a_file_that_has_left_the_kernel_s_memory_is_read_from_the_disk() {
+    let dir = CacheDir::new();
+    let (origin, _, cirque) = site_on_disk(&dir, "max_object: 1KiB", LENGTH).await;
+    cirque.get("/").await;
+    dir.until_entries(1).await;
+    let file = fs::File::open(&dir.entries()[0]).unwrap();
+
+    for _ in 0..4 {
+        assert!(cirque.get("/").await.body == pattern(LENGTH));
+        file.sync_all().unwrap();
+        rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed).unwrap();
+    }
+
+    assert_eq!(origin.requests().len(), 1);
 }

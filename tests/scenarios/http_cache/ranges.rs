@@ -51,6 +51,20 @@ async fn a_range_of_a_body_that_is_too_large_serves_the_ranges_within_it(lane: L
     assert!(ask("-1").await.cache_status().starts_with("fwd"));
 }
 
+#[apply(on_both_lanes)]
+async fn the_whole_is_fetched_once_a_second_range_is_wanted(lane: Lane) {
+    let (origin, cirque) = site(lane, "").await;
+    Download::serve(&origin, FRESH, pattern(LENGTH));
+
+    for range in ["bytes=0-9", "bytes=0-1", "bytes=20-29"] {
+        assert_eq!(cirque.get("/").header("range", range).await.status, 206);
+    }
+
+    eventually(async || cirque.has("/").await).await;
+    assert!(cirque.get("/").await.body == pattern(LENGTH));
+    assert_eq!(ranges_asked(&origin), ["0-9", "20-29", "all"]);
+}
+
 #[tokio::test]
 async fn a_206_whose_length_is_not_that_of_its_range_is_not_stored() {
     let (origin, cirque) = site(Lane::Express, "").await;

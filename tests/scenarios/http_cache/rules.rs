@@ -156,6 +156,44 @@ async fn headers_and_cookies_in_the_key_tell_responses_apart(lane: Lane) {
     assert_eq!(cirque.get("/").await.text(), "4");
 }
 
+#[tokio::test]
+async fn no_client_has_one_variant_made_and_stored_as_another() {
+    let (_origin, cirque) = ruled(
+        Lane::Express,
+        "key: {headers: X-Country, cookies: currency}",
+        FRESH,
+    )
+    .await;
+
+    for (number, (trick, victim)) in [
+        (
+            "X-Country: de\r\nConnection: x-country",
+            ("x-country", "de"),
+        ),
+        (
+            "Cookie: currency=eur\r\nConnection: cookie",
+            ("cookie", "currency=eur"),
+        ),
+        ("X_Country: de", ("x-any", "")),
+        ("Cookie: a=1, Currenc%79=eur", ("x-any", "")),
+    ]
+    .into_iter()
+    .enumerate()
+    {
+        let head = format!("GET /{number} HTTP/1.1\r\nHost: cirque.test\r\n{trick}\r\n\r\n");
+        let first = cirque.send(head).await.reply().await;
+
+        let second = cirque
+            .get(&format!("/{number}"))
+            .header(victim.0, victim.1)
+            .await;
+        assert!(
+            first.cache_status().ends_with("stored") && second.text() != first.text(),
+            "{trick}"
+        );
+    }
+}
+
 #[apply(on_both_lanes)]
 async fn ignored_cookies_neither_reach_the_backend_nor_block_caching(lane: Lane) {
     let (origin, cirque) = ruled(lane, "default_ttl: 1h, ignore_cookies: '_ga*'", "").await;

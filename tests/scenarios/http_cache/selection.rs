@@ -101,17 +101,21 @@ async fn ranges_are_cut_from_the_stored_body(lane: Lane) {
 }
 
 #[apply(on_both_lanes)]
-async fn a_miss_for_a_part_or_a_304_has_the_whole_fetched(lane: Lane) {
+async fn a_miss_for_a_304_has_the_whole_fetched(lane: Lane) {
     let (origin, cirque) = download_site(lane).await;
 
-    for (name, value, status) in [("range", "bytes=0-1", 206), ("if-none-match", "\"1\"", 304)] {
-        let target = format!("/{name}");
-        assert_eq!(cirque.get(&target).header(name, value).await.status, status);
+    assert_eq!(
+        cirque
+            .get("/")
+            .header("if-none-match", "\"1\"")
+            .await
+            .status,
+        304
+    );
 
-        eventually(async || cirque.has(&target).await).await;
-        assert!(cirque.get(&target).await.body == pattern(LENGTH));
-    }
-    assert_eq!(origin.requests().len(), 4);
+    eventually(async || cirque.has("/").await).await;
+    assert!(cirque.get("/").await.body == pattern(LENGTH));
+    assert_eq!(origin.requests().len(), 2);
 }
 
 #[apply(on_both_lanes)]

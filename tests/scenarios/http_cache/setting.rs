@@ -148,7 +148,13 @@ impl Download {
         if (request.header("if-none-match"))
             .is_some_and(|tag| fields.contains(tag.trim_start_matches("W/")))
         {
-            return response(304, &fields.replace("Age: ", "X-Was-Age: "), full(""));
+            return response(
+                304,
+                &fields
+                    .replace("Age: ", "X-Age: ")
+                    .replace("Content-Type", "X-Type"),
+                full(""),
+            );
         }
         let Some(range) = request.header("range") else {
             return response(200, &fields, full(body));

@@ -136,3 +136,30 @@ async fn a_value_that_is_not_a_response_is_a_miss_and_is_replaced() {
     let reply = third.get("/").await;
     assert_eq!((&*reply.text(), &*reply.cache_status()), ("2", FROM_REDIS));
 }
+
+#[tokio::test]
+async fn a_purge_that_a_crash_kept_from_the_fleet_is_shared_by_the_next_process() {
+    let (dir, redis, origin) = (CacheDir::new(), Redis::start().await, Origin::start("a"));
+    origin.gives(200, FRESH);
+    let config = sharing(Lane::Express, &origin).store(&redis);
+    let with_disk = config.clone().top(dir.caches("", ""));
+    let ([first], [other]) = (
+        Cirque::replicas(&with_disk).await,
+        Cirque::replicas(&config).await,
+    );
+    other.get("/").await;
+    until_urls(&redis, 1).await;
+
+    redis.run::<()>("ACL SETUSER default -eval").await;
+    let answer = first.purge("url=/").await.json();
+    assert_eq!(
+        (&answer["shared"], &answer["durable"]),
+        (&false.into(), &true.into())
+    );
+    first.crash().await;
+    redis.run::<()>("ACL SETUSER default +eval").await;
+
+    let [next] = Cirque::replicas(&with_disk).await;
+    assert_ne!(next.get("/").await.text(), "1");
+    eventually(async || other.get("/").await.text() != "1").await;
+}

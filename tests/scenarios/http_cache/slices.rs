@@ -161,6 +161,19 @@ async fn a_slice_that_the_origin_makes_private_is_given_to_nobody_else() {
 }
 
 #[tokio::test]
+async fn an_error_in_place_of_a_slice_is_passed_on_and_drops_no_other() {
+    let (origin, _, cirque) = video(Lane::Express, FIRST).await;
+    seek(&cirque, "0-9").await;
+
+    for status in [429, 500] {
+        origin.gives(status, "");
+        assert_eq!(seek(&cirque, "200000-200009").await.status, status);
+    }
+
+    assert_eq!(seek(&cirque, "0-9").await.cache_status(), "hit");
+}
+
+#[tokio::test]
 async fn slices_outlive_the_process_and_are_shared_by_the_fleet() {
     let (dir, redis, origin) = (CacheDir::new(), Redis::start().await, Origin::start("a"));
     Download::serve(&origin, FIRST, pattern(LENGTH));

@@ -49,6 +49,14 @@ fn documented() -> BTreeMap<String, String> {
         let within = |path: &str| path.replace(SHARED.0, &format!("{section}."));
         keys.extend(shared.iter().map(|(path, it)| (within(path), it.clone())));
     }
+    // It has the keys of `when`.
+    let as_bypass = |(path, it): (&String, &String)| {
+        Some((
+            format!("routes.cache.bypass.{}", path.strip_prefix("routes.when.")?),
+            it.clone(),
+        ))
+    };
+    keys.extend(keys.iter().filter_map(as_bypass).collect::<Vec<_>>());
     keys
 }
 

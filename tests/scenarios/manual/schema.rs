@@ -17,6 +17,7 @@ listeners:
   - {{address: '127.0.0.1:0', tls: {{certificates: [{{{pair}}}], client_ca: {ca}}}, redirect_to_https: false}}
   - {{address: '127.0.0.1:0', redirect_to_https: {{port: 443, status: 308}}}}
 store: {{url: 'rediss://localhost', tls: {{}}}}
+caches: {{response: {{disk: {{dir: cache}}, shared: {{url: 'rediss://localhost', tls: {{}}}}}}}}
 pools:
   web: {{backends: [{{address: '127.0.0.1:1'}}], tls: {{}}, health: {{path: /}}, affinity: {{}}}}
 routes:
@@ -138,8 +139,8 @@ async fn a_variable_may_stand_for_any_single_value() {
     let (validator, base) = (Validator::of(&schema), sections(&certificate));
 
     for (path, key) in keys_in(&schema) {
-        // Only some builds take the first, and the second is never a single value.
-        let left_out = ["store.peers", "routes.when.not"]
+        // Only some builds take the first, and the others are never a single value.
+        let left_out = ["store.peers", "routes.when.not", "routes.cache.bypass"]
             .iter()
             .any(|it| path.starts_with(it));
         if !key["anyOf"].is_array() || left_out {

@@ -59,6 +59,9 @@ impl Trial {
         let (config, mut text) = (yaml(text), text.to_owned());
         let (cert, key) = (self.certificate.cert_file(), self.certificate.key_file());
         let pem = [fs::read(cert).unwrap(), fs::read(key).unwrap()].concat();
+        if let Some(dir) = config["caches"]["response"]["disk"]["dir"].as_str() {
+            text = text.replace(dir, "cache");
+        }
         let mut paths = Vec::new();
         find_paths(&config, &mut paths);
         paths.extend(config["pid_file"].as_str());
