@@ -38,8 +38,8 @@ impl HttpCache {
     }
 
     /// In memory or on disk.
-    pub async fn find_here(&'static self, query: &Query, forwarded: &Fields) -> Found {
-        let found = self.find(query, || forwarded.clone());
+    pub async fn find_here(&'static self, query: &Query, forwarded: impl Fn() -> Fields) -> Found {
+        let found = self.find(query, &forwarded);
         match self.disk() {
             Some(disk) if !found.is_known => {
                 disk.find(&self.storage, query, forwarded, found).await
@@ -48,17 +48,31 @@ impl HttpCache {
         }
     }
 
-    /// Waits for the fetches of others until `deadline` at most.
-    pub async fn look_up(
+    /// A part has no variants, and is never stale.
+    pub async fn look_up_part(&'static self, query: &Query, deadline: Instant) -> Lookup {
+        match self.find_here(query, Fields::default).await {
+            found if found.object.is_some() => Lookup::Hit(found, None),
+            found => {
+                Box::pin(self.look_further(
+                    query,
+                    &Fields::default(),
+                    (found, Forward::UriMiss),
+                    deadline,
+                ))
+                .await
+            }
+        }
+    }
+
+    /// For a request that what was `found` here will not do for, for this reason. It waits for the
+    /// fetches of others until `deadline` at most.
+    pub async fn look_further(
         &'static self,
         query: &Query,
         forwarded: &Fields,
+        (mut found, mut reason): (Found, Forward),
         deadline: Instant,
     ) -> Lookup {
-        let mut found = self.find_here(query, forwarded).await;
-        let Verdict::Forward(mut reason) = query.judge(&found, Instant::now()) else {
-            return Lookup::Hit(found, None);
-        };
         let mut waits = 0;
         loop {
             let until = match waits < MAX_WAITS && !query.is_only_if_cached() {
@@ -74,7 +88,7 @@ impl HttpCache {
                 Turn::Fetch(permit) => Some(Claim::new(self, query, permit)),
                 Turn::LookAgain | Turn::Failed => None,
             };
-            found = self.find_here(query, forwarded).await;
+            found = self.find_here(query, || forwarded.clone()).await;
             let now = Instant::now();
             let Verdict::Forward(latest) = query.judge(&found, now) else {
                 return Lookup::Hit(found, Some(reason));

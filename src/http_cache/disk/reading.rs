@@ -56,14 +56,14 @@ impl Disk {
         &'static self,
         storage: &'static Storage,
         query: &Query,
-        forwarded: &Fields,
+        forwarded: impl Fn() -> Fields,
         mut found: Found,
     ) -> Found {
         self.until_open().await;
         let (key, ticket) = (&query.key, storage.ticket(&query.key));
         let mut entry = self.entry(key, None).await;
         if let Some(pointer) = entry.take_if(|it| it.record.is_pointer()) {
-            found.variance = pointer.record.metadata.vary.variance(forwarded);
+            found.variance = pointer.record.metadata.vary.variance(&forwarded());
             entry = self.entry(key, found.variance).await;
         }
         if let Some(Entry { record, body }) = entry

@@ -82,13 +82,13 @@ impl Exchange {
             _ => false,
         };
         if let Some(coding) = self.coding_to_store(object, &selected)
-            && let Some(answer) = self.compressed(query, (head, object), coding).await
+            && let Some(answer) = Box::pin(self.compressed(query, (head, object), coding)).await
         {
             return Ok(Some(answer));
         }
         let body = match Body::of_content(&object.content, range.clone()) {
             _ if is_far_ahead => None,
-            None => self.sliced(query, object, range, None).await?,
+            None => Box::pin(self.sliced(query, object, range, None)).await?,
             body => body,
         };
         if body.is_none() {

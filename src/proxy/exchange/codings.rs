@@ -52,7 +52,7 @@ impl Exchange {
             &self.proxy.cache,
         );
         let deadline = self.outcome.began + self.timeouts().response;
-        let copy = match cache.look_up(&query, &Fields::default(), deadline).await {
+        let copy = match cache.look_up_part(&query, deadline).await {
             Lookup::Hit(found, _) => found.object?,
             Lookup::Fetch(claim, ..) => {
                 let length = usize::try_from(object.head.length?).ok()?;

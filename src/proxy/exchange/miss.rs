@@ -7,7 +7,8 @@ use tokio::time::Instant;
 
 use super::{Exchange, Purpose};
 use crate::http_cache::{
-    Claim, Found, Lookup, Object, Query, Report, Verdict, confirms, has_validator, is_error, merge,
+    Claim, Forward, Found, Lookup, Object, Query, Report, Verdict, confirms, has_validator,
+    is_error, merge,
 };
 use crate::proxy::Failure;
 use crate::proxy::actions::forward::fetch;
@@ -33,12 +34,40 @@ impl Exchange {
         query: Query,
         pool: usize,
     ) -> Result<Option<Message>, Failure> {
+        let found = (self
+            .proxy
+            .cache
+            .find_here(&query, || self.upstream_fields()))
+        .await;
+        match query.judge(&found, Instant::now()) {
+            // Boxed, so that a hit on disk does not pay for the size of a fetch's state.
+            Verdict::Forward(reason) => {
+                Box::pin(self.wait_or_fetch(client, query, pool, (found, reason))).await
+            }
+            Verdict::Use | Verdict::UseAndRefresh => {
+                self.reuse(&query, found, Report::default()).await
+            }
+        }
+    }
+
+    async fn wait_or_fetch(
+        &mut self,
+        client: &mut impl Downstream,
+        query: Query,
+        pool: usize,
+        missed: (Found, Forward),
+    ) -> Result<Option<Message>, Failure> {
         let (cache, forwarded) = (&self.proxy.cache, self.upstream_fields());
-        if let Some(answer) = self.range_hit(&query, &forwarded).await {
+        if missed.0.object.is_none()
+            && let Some(answer) = self.range_hit(&query, &forwarded).await
+        {
             return Ok(Some(answer));
         }
         let deadline = self.outcome.began + self.timeouts().response;
-        let (claim, stored, reason) = match cache.look_up(&query, &forwarded, deadline).await {
+        let (claim, stored, reason) = match cache
+            .look_further(&query, &forwarded, missed, deadline)
+            .await
+        {
             Lookup::Hit(found, None) => return self.reuse(&query, found, Report::default()).await,
             Lookup::Hit(found, Some(reason)) | Lookup::StandIn(found, reason) => {
                 let mut report = Report::forwarded(reason);
@@ -65,7 +94,10 @@ impl Exchange {
             Err(_) => None,
         };
         // Looked up again, since a purge may have come meanwhile.
-        let (found, now) = (cache.find_here(&query, &forwarded).await, Instant::now());
+        let (found, now) = (
+            cache.find_here(&query, || forwarded.clone()).await,
+            Instant::now(),
+        );
         let Some(stale) = found.object.filter(|object| query.settles_for(object, now)) else {
             return result;
         };
@@ -84,7 +116,7 @@ impl Exchange {
         report: Report,
     ) -> Result<Option<Message>, Failure> {
         let now = Instant::now();
-        let verdict: Verdict = query.judge(&found, now);
+        let verdict = query.judge(&found, now);
         self.note_hit(query, &found, report, (verdict, now));
         let object = found.object.ok_or(Failure::NotCached)?;
         match self.answer_with(query, &object.head, &object).await? {
@@ -124,7 +156,10 @@ impl Exchange {
             let Err(claim) = cache.ask_fleet(&query, &forwarded, claim, deadline).await else {
                 return;
             };
-            let stored = cache.find_here(&query, &forwarded).await.into_whole();
+            let stored = cache
+                .find_here(&query, || forwarded.clone())
+                .await
+                .into_whole();
             let miss = Miss {
                 query: &query,
                 claim,

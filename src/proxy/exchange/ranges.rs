@@ -24,13 +24,16 @@ impl Exchange {
         self.request.method == Method::GET && self.request.fields.has(Known::Range)
     }
 
-    /// If a stored range has all that is asked for, and the whole is not stored.
+    /// If a stored range has all that is asked for.
     pub(super) async fn range_hit(&mut self, query: &Query, forwarded: &Fields) -> Option<Message> {
         if !self.asks_for_range() {
             return None;
         }
         let (cache, of_range) = (&self.proxy.cache, query.for_range());
-        let (found, now) = (cache.find_here(&of_range, forwarded).await, Instant::now());
+        let (found, now) = (
+            cache.find_here(&of_range, || forwarded.clone()).await,
+            Instant::now(),
+        );
         let part = found
             .object
             .as_ref()
@@ -38,10 +41,7 @@ impl Exchange {
         let (held, whole) = held_by(&part.head)?;
         let (head, wanted) = self.select(&whole).ok()?;
         let start = wanted.start.checked_sub(held.start as usize)?;
-        if head.status != StatusCode::PARTIAL_CONTENT
-            || wanted.end as u64 > held.end
-            || cache.find_here(query, forwarded).await.object.is_some()
-        {
+        if head.status != StatusCode::PARTIAL_CONTENT || wanted.end as u64 > held.end {
             return None;
         }
         let body = Body::of_content(&part.content, start..start + wanted.len())?;

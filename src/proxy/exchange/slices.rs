@@ -17,7 +17,7 @@ use crate::proxy::Failure;
 use crate::proxy::actions::forward::fetch;
 use crate::proxy::body::{Body, Chain, Message, UpstreamBody};
 use crate::proxy::downstream::NoClient;
-use crate::wire::{Fields, Known, Response};
+use crate::wire::{Known, Response};
 
 /// What is left to send of a sliced response.
 struct Slices {
@@ -183,7 +183,7 @@ impl Slices {
             self.query.for_part(&self.whole, Part::Slice(index)),
         );
         let deadline = Instant::now() + self.template.timeouts().response;
-        let claim = match cache.look_up(&query, &Fields::default(), deadline).await {
+        let claim = match cache.look_up_part(&query, deadline).await {
             Lookup::Hit(found, _) => {
                 let wanted = wanted.start as usize..wanted.end as usize;
                 return Ok(found

@@ -250,7 +250,7 @@ async fn a_read_that_hangs_is_a_miss_and_holds_no_worker() {
     .await;
 
     assert_eq!(next.get("/").await.text(), "2");
-    assert_eq!(next.tier("disk", "errors_total").await, 1);
+    assert_eq!(next.tier("disk", "up").await, 0);
 }
 
 #[tokio::test]
