@@ -5,7 +5,7 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 
 readonly SERVERS=(redis-8 valkey-9)
-(($#)) || set -- store:: kv:: connect:: over_redis:: http_cache::fleet:: \
+(($#)) || set -- store:: kv:: connect:: over_redis:: http_cache::fleet:: http_cache::shared \
   affinity::failover:: affinity::outage:: affinity::shared_health:: affinity::topologies:: \
   affinity::following:: affinity::hashing:: affinity::losses:: affinity::shards::
 

@@ -45,7 +45,7 @@ use super::tiers::TierReading;
 use crate::config::DiskCache;
 
 /// How long the first requests wait for the directory, which the last process is giving up.
-const OPENING: Duration = Duration::from_secs(1);
+const OPENING: Duration = health::PATIENCE;
 /// For the keeper to save the bans, or to write what is pending before the process leaves.
 const KEEPER_AWAITED: Duration = Duration::from_secs(5);
 

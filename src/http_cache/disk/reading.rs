@@ -77,11 +77,11 @@ impl Disk {
                     .unwrap_or_else(|| storage.overdraw(size))
             };
             let object = record.into_object(key, content, reserve);
-            if if fits {
-                ticket.promote(&object)
-            } else {
-                ticket.admits(&object.metadata)
-            } {
+            let is_unpurged = match fits {
+                true => ticket.promote(&object),
+                false => ticket.admits(&object.metadata),
+            };
+            if is_unpurged {
                 return Found::in_tier(object, Tier::Disk);
             }
         }

@@ -1,7 +1,9 @@
 //! Purges on every replica, through a journal in the store.
 
+mod opening;
+
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -80,43 +82,6 @@ impl Fleet {
             // No purge is followed, and no unsafe request noticed, until a route is cached again.
             self.cache.flush();
         }
-    }
-
-    fn open_disk(&self, config: &Config) {
-        let (cache, settings) = (self.cache, config.caches.response.disk.as_ref());
-        if let Some(settings) = settings.filter(|_| cache.disk().is_none()) {
-            let apply = |purges: Vec<Purge>, is_for_fleet| {
-                let fleet = cache.fleet.get().and_then(Weak::upgrade);
-                if let Some(fleet) = fleet.filter(|_| is_for_fleet) {
-                    fleet.queue(purges.clone());
-                    fleet.keep_unshared();
-                    fleet.changed.notify_one();
-                }
-                cache.purge(&purges);
-            };
-            match Disk::start(settings, config.store.is_shared(), Box::new(apply)) {
-                Ok(disk) => _ = cache.disk.set(disk),
-                Err(error) => warn!("responses are kept in memory alone: {error}"),
-            }
-        }
-    }
-
-    /// Returns whether it has opened one.
-    fn open_shared(&self, config: &Config) -> bool {
-        let wanted = config
-            .shares_responses()
-            .then_some(&config.caches.response.shared);
-        if self.cache.shared().as_ref().map(|it| &it.settings) == wanted {
-            return false;
-        }
-        let opened =
-            wanted.map(|it| SharedTier::open(it, &config.store, Arc::clone(&self.changed)));
-        let opened = opened.transpose().unwrap_or_else(|error| {
-            warn!("responses are not shared: {error}");
-            None
-        });
-        self.cache.shared.store(opened.map(Arc::new));
-        wanted.is_some()
     }
 
     pub async fn purge(&self, purges: Vec<Purge>) -> Purged {

@@ -1,10 +1,12 @@
-//! Which responses are compressed, with what, and the compressing itself.
+//! Which responses are compressed, with what, and how their bodies are fed to the encoder.
 
-use std::io::{self, Write};
+mod encoder;
+
 use std::mem::take;
 
 use http::{Method, StatusCode};
 
+use self::encoder::Encoder;
 use super::{BodyFilter, DIGESTS, Filter};
 use crate::config::Route;
 use crate::memory::{self, EncoderReservation, Refusal, Reservation};
@@ -18,8 +20,6 @@ const MIN_LENGTH: u64 = 256;
 const MAX_GATHERED: u64 = 32 * 1024;
 /// An encoder is flushed once it has been given this much, or brotli's would grow to 4 MiB.
 const MAX_UNFLUSHED: usize = 64 * 1024;
-/// Windows of 256 KiB, since every response in flight has one.
-const WINDOW_BITS: u32 = 18;
 
 pub struct Compression;
 
@@ -235,72 +235,5 @@ impl BodyFilter for Compressor {
             (None, None) => Ok(Vec::new()),
         };
         encoded.map_err(|_| Failure::Exhausted)
-    }
-}
-
-enum Encoder {
-    Gzip(flate2::write::GzEncoder<Vec<u8>>),
-    Brotli(Box<brotli::CompressorWriter<Vec<u8>>>),
-    Zstd(zstd::Encoder<'static, Vec<u8>>),
-}
-
-impl Encoder {
-    fn new(coding: Coding) -> io::Result<Self> {
-        Ok(match coding {
-            Coding::Gzip => Self::Gzip(flate2::write::GzEncoder::new(
-                Vec::new(),
-                flate2::Compression::new(4),
-            )),
-            Coding::Brotli => Self::Brotli(Box::new(brotli::CompressorWriter::new(
-                Vec::new(),
-                4096,
-                4,
-                WINDOW_BITS,
-            ))),
-            Coding::Zstd => {
-                let mut encoder = zstd::Encoder::new(Vec::new(), 3)?;
-                encoder.window_log(WINDOW_BITS)?;
-                Self::Zstd(encoder)
-            }
-        })
-    }
-
-    /// The resident memory of one with these settings, in the middle of a long body, as measured.
-    fn size(coding: Coding) -> usize {
-        match coding {
-            Coding::Gzip => 384 << 10,
-            Coding::Brotli => 1536 << 10,
-            Coding::Zstd => 1280 << 10,
-        }
-    }
-
-    fn input(&mut self) -> &mut dyn Write {
-        match self {
-            Self::Gzip(gzip) => gzip,
-            Self::Brotli(brotli) => brotli,
-            Self::Zstd(zstd) => zstd,
-        }
-    }
-
-    /// Gives whatever output is ready.
-    fn push(&mut self, piece: &[u8], flush: bool) -> io::Result<Vec<u8>> {
-        self.input().write_all(piece)?;
-        if flush {
-            self.input().flush()?;
-        }
-        Ok(take(match self {
-            Self::Gzip(gzip) => gzip.get_mut(),
-            Self::Brotli(brotli) => brotli.get_mut(),
-            Self::Zstd(zstd) => zstd.get_mut(),
-        }))
-    }
-
-    fn finish(mut self, last_piece: &[u8]) -> io::Result<Vec<u8>> {
-        self.input().write_all(last_piece)?;
-        match self {
-            Self::Gzip(gzip) => gzip.finish(),
-            Self::Brotli(brotli) => Ok(brotli.into_inner()),
-            Self::Zstd(zstd) => zstd.finish(),
-        }
     }
 }
