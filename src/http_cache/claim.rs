@@ -145,11 +145,7 @@ impl Claim {
     ) -> Option<(Arc<Object>, Self)> {
         let (object, has_room) = self.build(draft, Content::Sliced(size))?;
         let (cache, query) = (self.cache, query.for_part(&object, Part::Slice(index)));
-        let mut first = Self::new(
-            cache,
-            &query,
-            cache.locks.lock(&query, &Found::default()).if_first()?,
-        );
+        let mut first = cache.claim_if_first(&query, &Found::default())?;
         first.lease = self.lease.as_mut().map(|lease| lease.branch(&query.key));
         self.commit(&object, has_room);
         Some((object, first))

@@ -8,7 +8,7 @@ use tokio::time::Instant;
 
 use super::directives::Directives;
 use super::freshness::Freshness;
-use super::object::{Metadata, Object, random_id};
+use super::object::{Metadata, Object};
 use super::part::content_range;
 use super::purge::tags;
 use super::query::Query;
@@ -17,6 +17,7 @@ use super::sharing::{Requester, audience};
 use super::validation::has_validator;
 use super::vary::Vary;
 use crate::config::RouteCache;
+use crate::store::random;
 use crate::wire::{FieldSink, Fields, Known, Response};
 
 /// A response that may be stored, but for its body.
@@ -54,7 +55,7 @@ impl Draft {
         let vary = Vary::of(&response.fields).ok_or(Refusal::VaryAny)?;
         Ok(Self {
             metadata: Metadata {
-                version: random_id(),
+                version: random(),
                 freshness,
                 audience,
                 scope: query.key.scope().into(),
@@ -74,7 +75,7 @@ impl Draft {
         freshness.lifetime = DELTA_SECONDS_OVERFLOW_DURATION;
         Self {
             metadata: Metadata {
-                version: random_id(),
+                version: random(),
                 freshness,
                 audience: Requester::Anonymous,
                 scope: Box::default(),

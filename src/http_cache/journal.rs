@@ -5,8 +5,8 @@ use std::fmt::Write;
 use bytes::Bytes;
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, percent_encode};
 
-use super::object::random_id;
 use super::purge::Purge;
+use crate::store::random;
 
 pub const KEY: &str = "purges:v1";
 
@@ -53,7 +53,7 @@ impl<'a> Journal<'a> {
         let mut text: String = self.0.lines().flat_map(|line| [line, "\n"]).collect();
         for purge in purges {
             // Writing to a string cannot fail.
-            let _ = writeln!(text, "{:016x} {}", random_id(), words(purge));
+            let _ = writeln!(text, "{:016x} {}", random(), words(purge));
         }
         let latest = text.split_inclusive('\n').rev().take(MAX_ENTRIES);
         let sums = latest.scan(0, |sum, line| {

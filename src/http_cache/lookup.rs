@@ -21,9 +21,8 @@ const MAX_WAITS: usize = 3;
 
 /// Each has the reason why the request would have gone to the origin, if it would.
 pub enum Lookup {
+    /// It may be stale, in place of a fetch that has failed for another request.
     Hit(Found, Option<Forward>),
-    /// A stale response, in place of a fetch that has failed for another request.
-    StandIn(Found, Forward),
     /// With the response that the fetch is to validate or replace.
     Fetch(Claim, Option<Arc<Object>>, Forward),
     /// The request allows no fetch.
@@ -64,8 +63,8 @@ impl HttpCache {
         }
     }
 
-    /// For a request that what was `found` here will not do for, for this reason. It waits for the
-    /// fetches of others until `deadline` at most.
+    /// Call when what was `found` here will not do, with the reason why. It waits for the fetches of
+    /// others until `deadline` at most.
     pub async fn look_further(
         &'static self,
         query: &Query,
@@ -103,7 +102,7 @@ impl HttpCache {
                     };
                 }
                 None if has_failed && found.object.iter().any(|it| query.settles_for(it, now)) => {
-                    return Lookup::StandIn(found, reason);
+                    return Lookup::Hit(found, Some(reason));
                 }
                 None => waits += 1,
             }

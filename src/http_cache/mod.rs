@@ -110,22 +110,12 @@ impl HttpCache {
         self.shared.load_full()
     }
 
-    /// The longest body that any tier takes.
-    fn max_body(&self) -> u64 {
-        (self.storage.max_object()).max(
-            self.disk()
-                .filter(|it| it.is_open())
-                .map_or(0, Disk::max_body),
-        )
-    }
-
+    /// Whether any tier takes a body of its length.
     fn check_length(&self, draft: &Draft) -> Result<(), Refusal> {
-        match draft.length {
-            Some(length) if length > self.storage.max_object() && length > self.max_body() => {
-                Err(Refusal::TooLarge)
-            }
-            _ => Ok(()),
-        }
+        let length = draft.length.unwrap_or(0);
+        let takes_it = |disk: &Disk| length <= disk.max_body() && disk.is_open();
+        let fits = length <= self.storage.max_object() || self.disk().is_some_and(takes_it);
+        fits.then_some(()).ok_or(Refusal::TooLarge)
     }
 
     /// Drops a stored response that its origin has replaced.

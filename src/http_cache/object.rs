@@ -110,8 +110,3 @@ impl Metadata {
         self.scope.len() + self.vary.size() + size_of_val(&*self.tags)
     }
 }
-
-/// Seeded by the system, so that no two replicas make the same.
-pub(super) fn random_id() -> u64 {
-    std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), ())
-}

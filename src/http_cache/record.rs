@@ -209,7 +209,11 @@ fn micros(time: Duration) -> u64 {
     time.as_micros().try_into().unwrap_or(u64::MAX)
 }
 
-pub fn since_epoch() -> Duration {
+pub fn unix_millis() -> u64 {
+    since_epoch().as_millis() as u64
+}
+
+fn since_epoch() -> Duration {
     (SystemTime::now().duration_since(UNIX_EPOCH)).unwrap_or_default()
 }
 

@@ -58,12 +58,8 @@ impl Default for Storage {
 }
 
 impl Storage {
-    fn shard_index(&self, url: &[u8]) -> usize {
-        self.hasher.hash_one(url) as usize % SHARDS
-    }
-
     fn shard(&self, url: &[u8]) -> &Mutex<Shard> {
-        &self.shards[self.shard_index(url)]
+        &self.shards[self.hasher.hash_one(url) as usize % SHARDS]
     }
 
     pub fn set_limits(&self, size: u64, max_object: u64) {

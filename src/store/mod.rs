@@ -44,6 +44,6 @@ pub use tiered::Tiered;
 pub use value::Value;
 
 /// Seeded by the system, so that replicas which start at the same instant differ.
-fn random() -> u64 {
+pub(crate) fn random() -> u64 {
     std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), ())
 }

@@ -10,9 +10,9 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::http_cache::object::random_id;
 use crate::http_cache::purge::{Purge, without_host};
-use crate::http_cache::record::{Record, instant_of, since_epoch};
+use crate::http_cache::record::{Record, instant_of, unix_millis};
+use crate::store::random;
 
 /// With more than these, everything is banned in their place.
 const MAX_DIGESTS: usize = 1 << 16;
@@ -69,7 +69,7 @@ impl Bans {
     /// For a process that takes the directory over.
     pub fn resume(saved: Option<Self>) -> Self {
         let mut bans = saved.unwrap_or_else(|| Self {
-            epoch: random_id(),
+            epoch: random(),
             // So that the first sweep removes the files of another epoch.
             floor: 1,
             ..Self::default()
@@ -93,7 +93,7 @@ impl Bans {
         self.last += 1;
         let ban = Ban {
             number: self.last,
-            unix_ms: since_epoch().as_millis() as u64,
+            unix_ms: unix_millis(),
         };
         let set = if purge.is_soft() {
             &mut self.soft

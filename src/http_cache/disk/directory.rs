@@ -21,8 +21,8 @@ use super::bans::Bans;
 use super::format::Wait;
 use crate::digest::Digest;
 use crate::http_cache::journal::{from_words, words};
-use crate::http_cache::object::random_id;
 use crate::http_cache::purge::Purge;
+use crate::store::random;
 
 pub struct Directory(PathBuf);
 
@@ -100,7 +100,7 @@ impl Directory {
     }
 
     pub fn create_temporary(&self) -> io::Result<(File, PathBuf)> {
-        let path = self.0.join(format!("tmp/{:016x}", random_id()));
+        let path = self.0.join(format!("tmp/{:016x}", random()));
         Ok((create(&path)?, path))
     }
 

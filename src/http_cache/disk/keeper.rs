@@ -14,8 +14,8 @@ use super::bans::Bans;
 use super::directory::{Folder, Saved, unless_absent};
 use super::state::FleetJournal;
 use super::sweep::Walk;
-use crate::http_cache::object::random_id;
 use crate::http_cache::purge::Purge;
+use crate::store::random;
 
 /// Between looks at the inbox, tries at the lock, and saves that nobody waits for.
 const TICK: Duration = Duration::from_millis(100);
@@ -52,7 +52,7 @@ pub fn run(disk: &Disk, apply: &Apply) {
     let mut keeper = Keeper {
         disk,
         apply,
-        id: random_id(),
+        id: random(),
         outbox: Vec::new(),
         lock: None,
         walk: None,
@@ -236,7 +236,7 @@ impl Keeper<'_> {
             None if unsent.is_empty() => Ok(true),
             None => disk
                 .directory
-                .write_purges(Folder::Inbox, random_id(), &unsent)
+                .write_purges(Folder::Inbox, random(), &unsent)
                 .map(|()| true),
         };
         let saved = saved.and_then(|is_written| self.save_outbox().map(|()| is_written));

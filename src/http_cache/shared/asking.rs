@@ -5,14 +5,15 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep_until};
 
+use super::SharedTier;
 use super::lease::{LEASE_MS, Lease};
 use super::scripts::{self, Address, BUSY, LEASED, STORED};
-use super::{SharedTier, unix_millis};
-use crate::http_cache::object::{Object, random_id};
+use crate::http_cache::object::Object;
 use crate::http_cache::query::{Found, Query, Verdict};
-use crate::http_cache::record::{Record, string};
+use crate::http_cache::record::{Record, string, unix_millis};
 use crate::http_cache::storage::Storage;
 use crate::http_cache::tiers::Tier;
+use crate::store::random;
 use crate::wire::Fields;
 
 /// A replica that waits asks again after a quarter of the time that it has waited, within these.
@@ -55,7 +56,7 @@ impl SharedTier {
         }
         let token = match query.is_only_if_cached() {
             true => String::new(),
-            false => format!("{:016x}", random_id()),
+            false => format!("{:016x}", random()),
         };
         let (mut identity, mut refused) = (key.identity(None), Vec::new());
         let (mut values, mut has_waited) = (0, false);

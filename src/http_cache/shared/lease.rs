@@ -8,11 +8,12 @@ use futures::FutureExt;
 use futures::future::{BoxFuture, OptionFuture, Shared};
 use tokio_util::task::AbortOnDropHandle;
 
+use super::SharedTier;
 use super::scripts::{self, Address};
-use super::{SharedTier, unix_millis};
 use crate::http_cache::key::Key;
-use crate::http_cache::object::{Content, Object, random_id};
-use crate::http_cache::record::{Record, put_string};
+use crate::http_cache::object::{Content, Object};
+use crate::http_cache::record::{Record, put_string, unix_millis};
+use crate::store::random;
 
 /// After this long without a word from its holder, another replica takes over.
 pub const LEASE_MS: u64 = 2000;
@@ -67,7 +68,7 @@ impl Lease {
     pub fn branch(&mut self, part: &Key) -> Box<Self> {
         let (address, token) = (
             Address::new(part.slot(), &part.identity(None)),
-            format!("{:016x}", random_id()),
+            format!("{:016x}", random()),
         );
         let (tier, taken) = (Arc::clone(&self.tier), (address.clone(), token.clone()));
         let taking = async move {
@@ -141,7 +142,7 @@ impl Lease {
     fn value(&self, record: &Record, object: &Object) -> Vec<u8> {
         let (mut encoded, mut value) = (Vec::new(), Vec::new());
         record.encode(&mut encoded);
-        value.put_u64_le(random_id());
+        value.put_u64_le(random());
         put_string(&mut value, self.journal_id.as_bytes());
         put_string(&mut value, &encoded);
         let body = object

@@ -25,7 +25,6 @@ pub use self::diagnosis::diagnose;
 pub use self::lease::Lease;
 pub use self::purges::KnownPurges;
 use self::scripts::{Address, GROUPS};
-use super::record::since_epoch;
 use super::tiers::TierReading;
 use crate::config::{self, Ack, SharedCache};
 use crate::store::{Error, RedisStore};
@@ -169,8 +168,4 @@ impl SharedTier {
             errors: self.errors.load(Relaxed),
         }
     }
-}
-
-fn unix_millis() -> u64 {
-    since_epoch().as_millis() as u64
 }

@@ -61,7 +61,7 @@ impl Exchange {
                 let draft = Draft::of_part(object, Some(compressed.len() as u64));
                 claim.store_bytes(draft, &compressed)?
             }
-            Lookup::StandIn(..) | Lookup::Absent(_) => return None,
+            Lookup::Absent(_) => return None,
         };
         self.answer_in(coding, head, &copy)
     }

@@ -69,7 +69,7 @@ impl Exchange {
             .await
         {
             Lookup::Hit(found, None) => return self.reuse(&query, found, Report::default()).await,
-            Lookup::Hit(found, Some(reason)) | Lookup::StandIn(found, reason) => {
+            Lookup::Hit(found, Some(reason)) => {
                 let mut report = Report::forwarded(reason);
                 report.collapsed = true;
                 return self.reuse(&query, found, report).await;

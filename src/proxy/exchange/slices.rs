@@ -191,7 +191,7 @@ impl Slices {
                     .and_then(|slice| Body::of_content(&slice.content, wanted)));
             }
             Lookup::Fetch(claim, ..) => claim,
-            Lookup::StandIn(..) | Lookup::Absent(_) => return Err(Failure::NotCached),
+            Lookup::Absent(_) => return Err(Failure::NotCached),
         };
         self.has_fetched = true;
         let (mut exchange, asked) = (

@@ -4,27 +4,8 @@ use std::sync::Arc;
 
 use futures::future::join_all;
 use tokio::sync::Barrier;
-use tokio_util::sync::CancellationToken;
 
 use super::setting::*;
-
-/// Has the origin hold its responses, whose body is the request's `X-Size`, until the token is used.
-fn hold(origin: &Origin, fields: &'static str) -> CancellationToken {
-    let gate = CancellationToken::new();
-    let shut = gate.clone();
-    origin.handle(move |request| {
-        let opened = shut.clone().cancelled_owned();
-        async move {
-            opened.await;
-            response(
-                200,
-                fields,
-                full(request.header("x-size").unwrap_or("").to_owned()),
-            )
-        }
-    });
-    gate
-}
 
 async fn until_clients(cirque: &Cirque, count: u64) {
     cirque.until_metric("cirque_connections", &[], count).await;
@@ -181,19 +162,7 @@ async fn the_first_client_gets_each_piece_as_it_comes_and_may_leave(lane: Lane) 
 async fn a_body_over_max_object_streams_through_whole(lane: Lane) {
     const LENGTH: usize = 3 << 20;
     let origin = Origin::start("a");
-    origin.handle(async |request| {
-        let (pieces, chunked) = channel();
-        pieces.send(pattern(LENGTH)).unwrap();
-        response(
-            200,
-            FRESH,
-            if request.target == "/sized" {
-                full(pattern(LENGTH))
-            } else {
-                chunked
-            },
-        )
-    });
+    serve_sized_or_chunked(&origin, LENGTH);
     let config = cached(lane, &origin).top("caches: {response: {max_object: 1MiB}}");
     let cirque = Cirque::start(config).await;
 

@@ -88,19 +88,7 @@ async fn variants_and_audiences_are_kept_apart_on_disk_and_no_credential_is_writ
 async fn a_body_larger_than_memory_is_fetched_once_and_served_from_its_file(lane: Lane) {
     const LENGTH: usize = 3 << 20;
     let (dir, origin, config) = setting(lane, "");
-    origin.handle(async |request| {
-        let (pieces, chunked) = channel();
-        pieces.send(pattern(LENGTH)).unwrap();
-        response(
-            200,
-            FRESH,
-            if request.target == "/sized" {
-                full(pattern(LENGTH))
-            } else {
-                chunked
-            },
-        )
-    });
+    serve_sized_or_chunked(&origin, LENGTH);
     let cirque = Cirque::start(config.top(dir.caches("size: 1MiB, max_object: 100KiB", ""))).await;
 
     for target in ["/sized", "/chunked"] {

@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
 use http::Response;
+use tokio_util::sync::CancellationToken;
 
 pub use crate::affinity::setting::*;
 
@@ -191,4 +192,35 @@ pub fn ranges_asked(origin: &Origin) -> Vec<String> {
             .replace("bytes=", "")
     };
     origin.requests().into_iter().map(range).collect()
+}
+
+/// Has the origin hold its responses, whose body is the request's `X-Size`, until the token is used.
+pub fn hold(origin: &Origin, fields: &'static str) -> CancellationToken {
+    let gate = CancellationToken::new();
+    let shut = gate.clone();
+    origin.handle(move |request| {
+        let opened = shut.clone().cancelled_owned();
+        async move {
+            opened.await;
+            response(
+                200,
+                fields,
+                full(request.header("x-size").unwrap_or("").to_owned()),
+            )
+        }
+    });
+    gate
+}
+
+/// Has the origin give a body of this length, which it states only for `/sized`.
+pub fn serve_sized_or_chunked(origin: &Origin, length: usize) {
+    origin.handle(move |request| {
+        let (pieces, chunked) = channel();
+        pieces.send(pattern(length)).unwrap();
+        let body = match &*request.target {
+            "/sized" => full(pattern(length)),
+            _ => chunked,
+        };
+        std::future::ready(response(200, FRESH, body))
+    });
 }

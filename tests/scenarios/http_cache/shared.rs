@@ -1,7 +1,6 @@
 //! Responses that the replicas share through Redis.
 
 use futures::future::join_all;
-use tokio_util::sync::CancellationToken;
 
 use super::setting::*;
 
@@ -19,10 +18,24 @@ pub async fn fleet<const N: usize>(lane: Lane, fields: &str) -> (Redis, Origin, 
     (redis, origin, replicas)
 }
 
-/// How many URLs have responses in Redis.
-pub async fn urls_in(redis: &Redis) -> usize {
+/// The store's Redis, and then the one for responses.
+pub async fn fleet_with_own_redis<const N: usize>() -> ([Redis; 2], Origin, [Cirque; N]) {
+    let (store, own) = (Redis::start().await, Redis::start().await);
+    let origin = Origin::start("a");
+    origin.gives(200, FRESH);
+    let caches = format!("caches: {{response: {{shared: {{url: '{}'}}}}}}", own.url());
+    let config = sharing(Lane::Express, &origin).store(&store).top(caches);
+    ([store, own], origin, Cirque::replicas(&config).await)
+}
+
+/// The keys of the URLs that have responses in Redis.
+pub async fn url_keys(redis: &Redis) -> Vec<String> {
     let pattern = format!("KEYS cirque:responses:v1:{{?}}:{}", "?".repeat(32));
-    redis.run::<Vec<String>>(&pattern).await.len()
+    redis.run(&pattern).await
+}
+
+pub async fn urls_in(redis: &Redis) -> usize {
+    url_keys(redis).await.len()
 }
 
 pub async fn until_urls(redis: &Redis, count: usize) {
@@ -31,19 +44,7 @@ pub async fn until_urls(redis: &Redis, count: usize) {
 
 /// Sixty clients ask at once, and the origin answers when all have. Each body is its `X-Size`.
 async fn stampede(origin: &Origin, replicas: &[Cirque; 3], fields: &'static str, sizes: [&str; 2]) {
-    let gate = CancellationToken::new();
-    let shut = gate.clone();
-    origin.handle(move |request| {
-        let opened = shut.clone().cancelled_owned();
-        async move {
-            opened.await;
-            response(
-                200,
-                fields,
-                full(request.header("x-size").unwrap().to_owned()),
-            )
-        }
-    });
+    let gate = hold(origin, fields);
     let ask = |client: usize| {
         replicas[client % 3]
             .get("/")
@@ -245,15 +246,7 @@ async fn responses_stay_within_their_budget_and_leave_room_for_pins() {
 
 #[tokio::test]
 async fn responses_may_have_a_redis_of_their_own() {
-    let (store, own, origin) = (
-        Redis::start().await,
-        Redis::start().await,
-        Origin::start("a"),
-    );
-    origin.gives(200, FRESH);
-    let caches = format!("caches: {{response: {{shared: {{url: '{}'}}}}}}", own.url());
-    let [first, second] =
-        Cirque::replicas(&sharing(Lane::Express, &origin).store(&store).top(caches)).await;
+    let ([store, own], _origin, [first, second]) = fleet_with_own_redis().await;
 
     first.get("/").await;
     until_urls(&own, 1).await;

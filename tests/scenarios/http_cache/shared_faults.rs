@@ -1,7 +1,9 @@
 //! Sharing, when a replica or Redis fails.
 
 use super::setting::*;
-use super::shared::{FROM_REDIS, fleet, sharing, until_urls, urls_in};
+use super::shared::{
+    FROM_REDIS, fleet, fleet_with_own_redis, sharing, until_urls, url_keys, urls_in,
+};
 
 async fn raw_fleet() -> (Redis, RawOrigin, [Cirque; 2]) {
     let (redis, origin) = (Redis::start().await, RawOrigin::start());
@@ -88,15 +90,7 @@ async fn while_redis_is_down_each_fetches_its_own_and_afterwards_they_share_agai
 
 #[tokio::test]
 async fn a_url_that_changed_while_redis_was_out_of_reach_is_dropped_when_it_is_back() {
-    let (store, own, origin) = (
-        Redis::start().await,
-        Redis::start().await,
-        Origin::start("a"),
-    );
-    origin.gives(200, FRESH);
-    let caches = format!("caches: {{response: {{shared: {{url: '{}'}}}}}}", own.url());
-    let [cirque] =
-        Cirque::replicas(&sharing(Lane::Express, &origin).store(&store).top(caches)).await;
+    let ([_store, own], _origin, [cirque]) = fleet_with_own_redis().await;
     cirque.get("/").await;
     until_urls(&own, 1).await;
 
@@ -114,8 +108,7 @@ async fn a_value_that_is_not_a_response_is_a_miss_and_is_replaced() {
     let (redis, _origin, [first, second, third]) = fleet(Lane::Express, FRESH).await;
     first.get("/").await;
     until_urls(&redis, 1).await;
-    let pattern = format!("KEYS cirque:responses:v1:{{?}}:{}", "?".repeat(32));
-    let key = redis.run::<Vec<String>>(&pattern).await.remove(0);
+    let key = url_keys(&redis).await.remove(0);
     let variant = redis
         .run::<Vec<String>>(&format!("HKEYS {key}"))
         .await
