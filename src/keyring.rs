@@ -1,6 +1,7 @@
 //! The keys that come from the top-level `secret`. Each purpose has keys of its own, so nothing that
 //! is made for one is valid for another.
 
+use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use hmac::{Hmac, KeyInit, Mac};
 use sha2::Sha256;
 use subtle::ConstantTimeEq;
@@ -8,10 +9,14 @@ use subtle::ConstantTimeEq;
 use crate::config::{Secret, Secrets};
 use crate::hex;
 
+const SALT_LENGTH: usize = 16;
+
 #[derive(Clone, Copy)]
 pub enum Purpose {
     Cookie,
     Hint,
+    Ticket,
+    Acme,
 }
 
 impl Purpose {
@@ -20,6 +25,8 @@ impl Purpose {
         match self {
             Self::Cookie => b"cirque key v1 cookie",
             Self::Hint => b"cirque key v1 hint",
+            Self::Ticket => b"cirque key v1 ticket",
+            Self::Acme => b"cirque key v1 acme",
         }
     }
 }
@@ -60,6 +67,39 @@ fn hmac(key: &[u8]) -> Hmac<Sha256> {
 }
 
 impl Key {
+    /// For random bytes of this process's own, in place of a secret.
+    pub fn from_random(bytes: &[u8; 32]) -> Self {
+        let (role, mac) = (Role::Issuing, hmac(bytes));
+        Self { role, mac }
+    }
+
+    /// A random salt, and then `plain` in AES-256-GCM. It opens only with the same `context`.
+    pub fn encrypt(&self, context: &[u8], plain: &[u8]) -> Option<Vec<u8>> {
+        let (mut salt, mut text) = ([0; SALT_LENGTH], plain.to_vec());
+        aws_lc_rs::rand::fill(&mut salt).ok()?;
+        let (cipher, nonce) = self.cipher(&salt, context)?;
+        (cipher.seal_in_place_append_tag(nonce, Aad::empty(), &mut text)).ok()?;
+        Some([&salt[..], &text].concat())
+    }
+
+    pub fn decrypt(&self, context: &[u8], encrypted: &[u8]) -> Option<Vec<u8>> {
+        let (salt, text) = encrypted.split_first_chunk()?;
+        let ((cipher, nonce), mut text) = (self.cipher(salt, context)?, text.to_vec());
+        let length = cipher
+            .open_in_place(nonce, Aad::empty(), &mut text)
+            .ok()?
+            .len();
+        text.truncate(length);
+        Some(text)
+    }
+
+    /// Each salt gives a key that is used once, so the nonce need not vary.
+    fn cipher(&self, salt: &[u8; SALT_LENGTH], context: &[u8]) -> Option<(LessSafeKey, Nonce)> {
+        let key = self.mac.clone().chain_update(salt).chain_update(context);
+        let key = UnboundKey::new(&AES_256_GCM, &key.finalize().into_bytes()).ok()?;
+        Some((LessSafeKey::new(key), Nonce::assume_unique_for_key([0; 12])))
+    }
+
     /// Authenticates the words, joined by spaces. Only the last may hold a space itself.
     pub fn tag(&self, words: &[&[u8]]) -> Tag {
         let mut mac = self.mac.clone();

@@ -20,6 +20,8 @@ pub mod proxy;
 #[doc(hidden)]
 pub mod routing;
 
+mod acme;
+
 #[doc(hidden)]
 pub mod affinity;
 
@@ -83,6 +85,8 @@ mod fuzz;
 mod hex;
 
 mod stamp;
+
+mod unix_time;
 
 mod worker;
 

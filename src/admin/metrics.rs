@@ -1,22 +1,23 @@
 //! The page behind `GET /metrics`. No label takes a value that a client chooses.
 
-use std::collections::BTreeMap;
-use std::time::UNIX_EPOCH;
-
 use super::Admin;
 use super::caches::Cache;
-use crate::config::Config;
+use super::certificates::{self, Report};
 use crate::http_cache::TierReading;
 use crate::memory;
 use crate::store::Status;
 use crate::telemetry::{CacheReading, Exposition, TrafficReading};
 use crate::upstream::{Member, Pool, Standing};
+use crate::wire::quic;
 
 pub fn page(admin: &Admin) -> prometheus::Result<String> {
     let (snapshot, mut page) = (admin.proxy.current.get(), Exposition::default());
     process(&mut page, admin);
     budget(&mut page, &memory::read());
-    certificates(&mut page, &snapshot.config);
+    handshakes(&mut page, admin);
+    for each in certificates::reports(&snapshot.config, &admin.proxy.acme) {
+        certificate(&mut page, &each);
+    }
     store(&mut page, &admin.pins.store.status());
     traffic(&mut page, "", &admin.proxy.metrics.unpooled.read());
     for each in &snapshot.pools {
@@ -161,11 +162,29 @@ fn store(page: &mut Exposition, status: &Status) {
 }
 
 #[rustfmt::skip]
-fn certificates(page: &mut Exposition, config: &Config) {
-    let served = config.listeners.iter().flat_map(|listener| &listener.tls).flat_map(|tls| &tls.certificates);
-    let by_file: BTreeMap<_, _> = served.map(|certificate| (&certificate.path, certificate.expires)).collect();
-    for (file, expires) in by_file {
-        let seconds = expires.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64();
-        page.gauge(("cirque_certificate_expiry_timestamp_seconds", "When a listener's certificate expires."), &[("file", &file.to_string_lossy())], seconds);
+fn handshakes(page: &mut Exposition, admin: &Admin) {
+    for (kind, count) in admin.proxy.metrics.by_handshake() {
+        page.counter(("cirque_tls_handshakes_total", "Handshakes that clients completed, by kind."), &[("kind", kind)], count);
+    }
+    for (result, count) in admin.proxy.acme.orders_by_result() {
+        page.counter(("cirque_acme_orders_total", "This replica's attempts at a certificate, by result."), &[("result", result)], count);
+    }
+    page.counter(("cirque_quic_retries_total", "QUIC clients that were asked to prove their address."), &[], admin.proxy.metrics.quic_retries.totals()[0]);
+    page.counter(("cirque_quic_relayed_packets_total", "Packets passed on to the process before an upgrade."), &[], quic::relayed_packets());
+}
+
+#[rustfmt::skip]
+fn certificate(page: &mut Exposition, report: &Report) {
+    let (name, expiry) = (("name", &*report.name), report.expires_at.map(|it| it as f64));
+    page.gauge(("cirque_certificate_state", "1 for the state that a certificate is in."), &[name, ("source", report.source), ("state", report.state)], 1.0);
+    if report.source == "file" {
+        return page.gauge(("cirque_certificate_expiry_timestamp_seconds", "When a listener's certificate expires."), &[("file", &report.name)], expiry.unwrap_or(0.0));
+    }
+    page.gauge(("cirque_acme_failures", "Attempts at a name's certificate that have failed in a row."), &[name], report.failures.into());
+    if let Some(expiry) = expiry {
+        page.gauge(("cirque_acme_certificate_expiry_timestamp_seconds", "When a certificate from ACME expires."), &[name], expiry);
+    }
+    if let Some(error) = &report.error {
+        page.gauge(("cirque_acme_last_error", "1 for the kind of error that a name has."), &[name, ("kind", error.kind.label())], 1.0);
     }
 }

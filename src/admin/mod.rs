@@ -1,6 +1,7 @@
 //! The admin API and its dashboard.
 
 mod caches;
+mod certificates;
 mod dashboard;
 mod guard;
 mod json;

@@ -65,6 +65,10 @@ impl Service for Admin {
         self.handing_over.load(SeqCst)
     }
 
+    fn tls(&self) -> Option<std::sync::Arc<crate::tls::Server>> {
+        self.proxy.current.get().tls.admin.clone()
+    }
+
     async fn answer(&self, request: &Request) -> Reply {
         let segments: Vec<_> = path_segments(request.path()).collect();
         let path: Vec<_> = segments

@@ -6,11 +6,12 @@ use std::time::Duration;
 
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
+use tokio::time::timeout;
 
 use crate::config::Limits;
-use crate::descriptors;
-use crate::proxy::{Http1, Next};
+use crate::proxy::{Failure, Http1, Next};
 use crate::wire::{Framing, Reply, Request, Socket};
+use crate::{descriptors, tls};
 
 const LIMITS: Limits = Limits {
     header_size: 16 * 1024,
@@ -30,6 +31,11 @@ pub trait Service: Send + Sync + 'static {
     /// Whether clients should come back on a new connection.
     fn is_leaving(&self) -> bool {
         false
+    }
+
+    /// For a new connection.
+    fn tls(&self) -> Option<Arc<tls::Server>> {
+        None
     }
 }
 
@@ -59,6 +65,12 @@ async fn converse(socket: TcpStream, service: &impl Service) {
     } else {
         SILENCE_IN_RESERVE
     };
+    if let Some(server) = service.tls() {
+        match timeout(idle_limit, secure(connection, &server)).await {
+            Ok(Some(secured)) => connection = secured,
+            _ => return,
+        }
+    }
     while connection.wait_for_request(idle_limit, || None).await {
         let (reply, request) = match connection.read_head(&LIMITS).await {
             Ok(request) => (service.answer(&request).await, Some(request)),
@@ -73,4 +85,17 @@ async fn converse(socket: TcpStream, service: &impl Service) {
         }
         idle_limit = LIMITS.client_timeout;
     }
+}
+
+async fn secure(mut connection: Http1, server: &tls::Server) -> Option<Http1> {
+    let socket = &mut connection.stream.socket;
+    if socket.has_more_than(0).await && socket.unread()[0] != tls::HANDSHAKE_RECORD {
+        (connection.stream.queue()).extend(Failure::TlsRequired.reply().to_http1(None, false));
+        connection.flush(LIMITS.client_timeout).await;
+        connection.close(Next::Linger).await;
+        return None;
+    }
+    let hello = tls::Hello::peek(socket).await;
+    let (socket, _) = server.accept(&hello, connection.stream.socket).await.ok()?;
+    Some(Http1::new(socket))
 }

@@ -7,6 +7,7 @@ use serde::Serialize;
 use tokio::time::Instant;
 
 use super::caches::Cache;
+use super::certificates::{self, Report};
 use super::reason::reason;
 use super::{Admin, Reloads};
 use crate::config::{AffinityMode, WhenAllDown};
@@ -39,6 +40,8 @@ struct Stats<'a> {
     /// Those that have names.
     routes: BTreeMap<&'a str, Totals>,
     mirrored: BTreeMap<&'static str, u64>,
+    handshakes: BTreeMap<&'static str, u64>,
+    certificates: Vec<Report>,
 }
 
 #[derive(Serialize)]
@@ -109,6 +112,8 @@ pub fn page(admin: &Admin, snapshot: &Snapshot) -> Bytes {
             .map(|(name, it)| (&**name, Totals::new(&it.read())))
             .collect(),
         mirrored: admin.proxy.mirrors.by_result().collect(),
+        handshakes: metrics.by_handshake().collect(),
+        certificates: certificates::reports(&snapshot.config, &admin.proxy.acme),
         version: env!("CARGO_PKG_VERSION"),
         uptime_seconds: admin.started.elapsed().as_secs(),
         uptime_ms: admin.uptime_ms(),

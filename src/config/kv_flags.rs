@@ -2,7 +2,7 @@
 
 use std::net::{Ipv6Addr, SocketAddr};
 
-use super::load::Flags;
+use super::flags::Flags;
 use super::scope::Scope;
 use super::value::host_name;
 use super::yaml::At;

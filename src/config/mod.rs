@@ -3,6 +3,8 @@
 //! `source` turns a file into text, `yaml` turns the text into the types of `file`, whose values
 //! are still text that knows its place, and `convert` checks them and fills in the defaults.
 
+mod acme;
+mod admin_target;
 mod caching;
 mod condition;
 mod convert;
@@ -11,6 +13,7 @@ mod error;
 mod example;
 mod file;
 mod files;
+mod flags;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod guard;
@@ -41,11 +44,14 @@ mod yaml;
 #[cfg(test)]
 mod tests;
 
+pub use acme::*;
+pub use admin_target::AdminTarget;
 pub use caching::*;
 pub use condition::*;
 pub use diagnostic::without_excerpt;
 pub use error::Error;
 pub use files::*;
+pub use flags::DomainFlags;
 pub use guard::*;
 pub use header_edits::*;
 pub use inputs::Inputs;
@@ -59,6 +65,6 @@ pub use redact::is_secret_word;
 pub use redis_url::RedisUrl;
 pub use route::*;
 pub use schema::schema;
-pub use secret::{Secret, Secrets};
+pub use secret::{Secret, SecretBytes, Secrets};
 pub use store::*;
 pub use tls::*;

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
-use super::{Address, Inputs, Pool, ResponseCache, Route, Secret, Secrets, ServerTls, Store};
+use super::{Acme, Address, Inputs, Pool, ResponseCache, Route, Secret, Secrets, ServerTls, Store};
 use crate::template::Template;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -36,6 +36,18 @@ pub struct Config {
     /// Whole diagnostics of what is valid, and probably not what was meant.
     pub warnings: Vec<String>,
     pub inputs: Inputs,
+}
+
+impl Config {
+    /// Of the listeners, and then of the admin API.
+    pub fn server_tls(&self) -> impl Iterator<Item = &ServerTls> {
+        let of_listeners = self.listeners.iter().flat_map(|it| &it.tls);
+        of_listeners.chain(self.admin.iter().flat_map(|it| &it.tls))
+    }
+
+    pub fn acme(&self) -> impl Iterator<Item = &Acme> {
+        self.server_tls().flat_map(|tls| &tls.acme)
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -71,6 +83,7 @@ pub enum LogFormat {
 pub struct Admin {
     pub address: SocketAddr,
     pub token: Option<Secret>,
+    pub tls: Option<ServerTls>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -82,15 +95,20 @@ pub struct Listener {
     pub proxy_protocol: bool,
     pub half_close: bool,
     pub tls: Option<ServerTls>,
+    pub http3: Option<Http3>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Http3 {
+    /// The one that `Alt-Svc` names, if it is not the listener's.
+    pub port: Option<u16>,
 }
 
 impl Listener {
     /// Whether a client that has passed the handshake of either could have passed the other's.
     pub fn has_handshake_of(&self, other: &Self) -> bool {
         match (&self.tls, &other.tls) {
-            (Some(ours), Some(theirs)) => {
-                (&ours.client_ca, ours.client_auth) == (&theirs.client_ca, theirs.client_auth)
-            }
+            (Some(ours), Some(theirs)) => ours.clients == theirs.clients,
             (ours, theirs) => ours.is_some() == theirs.is_some(),
         }
     }

@@ -30,8 +30,21 @@ pub fn secrets(line: &str) -> String {
             .into_iter()
             .chain(credentials(line))
             .chain(redis_query(line))
+            .chain(base64_keys(line))
             .chain(pem),
     )
+}
+
+/// A `key` is mostly a path or a header's name, which has no long run of mixed case.
+fn base64_keys(line: &str) -> impl Iterator<Item = Range<usize>> {
+    line.match_indices("key:").filter_map(|(at, name)| {
+        let value = line[at + name.len()..].trim_start_matches([' ', '"', '\'']);
+        let is_base64 = |c: char| c.is_ascii_alphanumeric() || "+/-_=".contains(c);
+        let run = value.split(|c| !is_base64(c)).next()?;
+        let start = line.len() - value.len();
+        (run.len() >= 20 && run.contains(|c: char| c.is_ascii_uppercase()))
+            .then(|| start..start + run.len())
+    })
 }
 
 fn masked(line: &str, ranges: impl Iterator<Item = Range<usize>>) -> String {

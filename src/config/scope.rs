@@ -10,7 +10,7 @@ use super::diagnostic::Document;
 use super::error::{Error, Problem, Result, Spot, ensure};
 use super::file::{Scalar, Shape, Short, Texts};
 use super::yaml::{self, At, Text};
-use super::{Inputs, habits, source, value};
+use super::{Inputs, habits, pem, source, value};
 use crate::template::{Phase, Template};
 
 const MAX_WARNINGS: usize = 100;
@@ -29,6 +29,7 @@ pub struct Scope<'a> {
     reading: Cell<Spot>,
     warnings: RefCell<Vec<Problem>>,
     pub inputs: RefCell<Inputs>,
+    pub certificates: RefCell<pem::Parsed>,
 }
 
 impl<'a> Scope<'a> {

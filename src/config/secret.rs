@@ -35,3 +35,13 @@ impl fmt::Debug for Secret {
         f.write_str("<secret>")
     }
 }
+
+/// A key that the file gives in base64.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct SecretBytes(pub Vec<u8>);
+
+impl fmt::Debug for SecretBytes {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("<secret>")
+    }
+}

@@ -3,5 +3,5 @@
 mod resolver;
 mod watched;
 
-pub use self::resolver::Resolver;
+pub use self::resolver::{Question, Resolver};
 pub use self::watched::Watched;

@@ -4,8 +4,9 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, OnceLock};
 
 use crate::routing::{Facts, Snapshot};
+use crate::tls::{AppliedPolicy, Negotiated};
 use crate::upstream::client::PrivateConnections;
-use crate::wire::{Known, Request, Socket};
+use crate::wire::{Known, Request};
 
 #[derive(Debug)]
 pub struct Client {
@@ -18,6 +19,8 @@ pub struct Client {
     pub secure: bool,
     /// Its verified certificate, as the value of a `Client-Cert` field (RFC 9440).
     pub certificate: Option<String>,
+    /// Set if the hosts of its listener differ in what they ask of a client.
+    pub policy: Option<AppliedPolicy>,
     /// A proxy that has not said whom it speaks for, so that it may be anyone.
     pub is_unnamed: bool,
     /// Set once it has sent credentials that sign in a whole connection.
@@ -34,6 +37,7 @@ impl Client {
             listener: None,
             secure: false,
             certificate: None,
+            policy: None,
             is_unnamed: false,
             private: OnceLock::new(),
         }
@@ -63,12 +67,12 @@ impl Client {
         )
     }
 
-    pub fn over(self, socket: &Socket) -> Self {
-        let ssl = socket.ssl();
-        let der = ssl.and_then(|ssl| ssl.peer_certificate()?.to_der().ok());
+    pub fn over(self, tls: Negotiated) -> Self {
         Self {
-            secure: ssl.is_some(),
-            certificate: der.map(|der| format!(":{}:", openssl::base64::encode_block(&der))),
+            secure: true,
+            certificate: (tls.certificate)
+                .map(|der| format!(":{}:", openssl::base64::encode_block(&der))),
+            policy: tls.policy,
             ..self
         }
     }

@@ -89,6 +89,7 @@ failures! {
     ClientTimeout: 408, Client, Close, "client_timeout", "http_request_error", "the client stalled";
     NotAString: 409, Client, Keep, "not_a_string", "proxy_internal_response", "the key does not hold a string";
     BodyTooLarge: 413, Client, Close, "body_too_large", "http_request_error", "the request's body is too large";
+    Misdirected: 421, Client, Keep, "misdirected", "http_request_denied", "this host needs a TLS handshake of its own";
     RateLimited: 429, Client, Keep, "rate_limited", "http_request_denied", "the rate limit is reached";
     HeadTooLarge: 431, Client, Close, "head_too_large", "http_request_error", "the request's head is too large";
     ClientClosed: 499, Client, Close, "client_closed", "http_request_error", "the client closed the connection";

@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
 use super::Failure;
 use crate::telemetry::{Counters, Traffic};
+use crate::tls::Handshake;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Lane {
@@ -31,6 +32,11 @@ pub struct Metrics {
     pub unpooled: Traffic,
     lanes: Counters<{ Lane::ALL.len() }>,
     failures: Counters<{ Failure::ALL.len() }>,
+    handshakes: Counters<{ Handshake::LABELS.len() }>,
+    /// Clients that were asked to prove their address.
+    pub quic_retries: Counters<1>,
+    /// QUIC handshakes that have begun and not ended.
+    pub(super) quic_handshakes: Gauge,
     /// Client connections from accept to close, which a drain waits for.
     pub open: Gauge,
     /// Those of them that count toward `limits.connections`: not the ones being refused.
@@ -74,6 +80,14 @@ impl Metrics {
         if let Some(failure) = failure {
             self.failures.add(failure as usize, 1);
         }
+    }
+
+    pub(super) fn count_handshake(&self, kind: Handshake) {
+        self.handshakes.add(kind as usize, 1);
+    }
+
+    pub fn by_handshake(&self) -> impl Iterator<Item = (&'static str, u64)> {
+        Handshake::LABELS.into_iter().zip(self.handshakes.totals())
     }
 
     pub fn by_lane(&self) -> impl Iterator<Item = (&'static str, u64)> {

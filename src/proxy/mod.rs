@@ -26,11 +26,12 @@ pub use self::downstream::{Http1, Next};
 pub use self::failure::Failure;
 use self::filters::auth::{AuthCache, Verifier};
 use self::filters::rate_limit::RateLimiter;
-pub use self::listener::Listener;
 #[cfg(any(test, fuzzing))]
 pub use self::listener::fuzz;
+pub use self::listener::{Listener, QuicSettings};
 pub use self::metrics::{Lane, Metrics};
 pub use self::pingora::{Balancer, Context, GeneralLane};
+use crate::acme;
 use crate::affinity::HintCounts;
 use crate::files::FileCache;
 use crate::http_cache::HttpCache;
@@ -48,6 +49,7 @@ pub struct Proxy {
     pub auth_cache: AuthCache,
     pub mirrors: Mirrors,
     pub hints: HintCounts,
+    pub acme: acme::Manager,
     /// Set when the process begins to leave: how long an idle client may still send a request.
     pub drain: OnceLock<Duration>,
     limiter: RateLimiter,
@@ -65,6 +67,7 @@ impl Proxy {
             auth_cache: AuthCache::default(),
             mirrors: Mirrors::default(),
             hints: HintCounts::default(),
+            acme: acme::Manager::new(Arc::clone(&store)),
             verifier: Verifier::default(),
             drain: OnceLock::new(),
             limiter: RateLimiter::new(store),

@@ -15,6 +15,8 @@ use crate::tls;
 use crate::upstream::{Pool, Pools};
 use crate::worker::{Local, LocalRef, PerWorker};
 
+const ALT_SVC_SECONDS: u32 = 86_400;
+
 pub struct Snapshot {
     pub config: Config,
     pub tls: tls::Contexts,
@@ -30,6 +32,8 @@ pub struct Snapshot {
     pub traffic: BTreeMap<String, Arc<Traffic>>,
     /// A URL may be cached by one route, and changed through another.
     pub shares_cached_urls: bool,
+    /// For each listener that has HTTP/3.
+    alt_svc: Vec<(SocketAddr, String)>,
     route_traffic: Vec<Option<Arc<Traffic>>>,
     keyspaces: Vec<Option<Arc<Keyspace>>>,
     local_pools: Vec<PerWorker<Local<Pool>>>,
@@ -61,6 +65,7 @@ impl Snapshot {
             traffic: BTreeMap::new(),
             shares_cached_urls: config.routes.iter().any(|it| it.cache.is_some())
                 && (config.routes.iter()).any(|it| !it.matcher.conditions.is_empty()),
+            alt_svc: Vec::new(),
             route_traffic: Vec::new(),
             keyspaces: Vec::new(),
             local_pools: pools.iter().map(localise).collect(),
@@ -72,6 +77,31 @@ impl Snapshot {
             tls,
             pools,
         }
+    }
+
+    /// `addresses` are where the listeners are bound, in the configuration's order.
+    pub fn bound_to(mut self, addresses: Vec<SocketAddr>) -> Self {
+        let offer = |(listener, address): (&Listener, &SocketAddr)| {
+            let port = listener.http3?.port.unwrap_or(address.port());
+            Some((*address, format!("h3=\":{port}\"; ma={ALT_SVC_SECONDS}")))
+        };
+        self.alt_svc = self
+            .config
+            .listeners
+            .iter()
+            .zip(&addresses)
+            .filter_map(offer)
+            .collect();
+        Self { addresses, ..self }
+    }
+
+    /// What tells the clients of this listener of HTTP/3.
+    pub fn alt_svc(&self, listener: Option<SocketAddr>) -> Option<&str> {
+        let found = self
+            .alt_svc
+            .iter()
+            .find(|(address, _)| Some(*address) == listener);
+        found.map(|(_, value)| &**value)
     }
 
     /// Puts the `redis` routes into service, in place of those before.
@@ -92,11 +122,11 @@ impl Snapshot {
     }
 
     /// These settings with nowhere to send a request, for the time before the first probes.
-    pub fn empty(config: &Config, pins: &Arc<Pins>) -> Self {
+    pub fn empty(config: &Config, tls: &tls::Contexts, pins: &Arc<Pins>) -> Self {
         let mut config = config.clone();
         config.routes.clear();
         config.pools.clear();
-        Self::new(config, tls::Contexts::default(), Pools::new(), pins)
+        Self::new(config, tls.clone(), Pools::new(), pins)
     }
 
     /// An index into the configuration's routes.

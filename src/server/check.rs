@@ -20,6 +20,9 @@ pub fn check(config: &Config) -> io::Result<tls::Contexts> {
     if let Some(disk) = &responses.disk {
         can_be_made("keep responses in", &disk.dir)?;
     }
+    for acme in config.acme() {
+        can_be_made("keep certificates in", &acme.issuer.dir)?;
+    }
     if let LogTarget::File(path) = &config.access_log.to {
         writable("open the access log", path)?;
     }

@@ -99,15 +99,16 @@ impl Control<'_> {
         let rebound = self
             .sockets
             .rebind(&prepared.config)
-            .and_then(|it| Ok((it.copies()?, it)));
-        let (listening, sockets) = rebound.map_err(|cause| cause.to_string())?;
-        prepared.addresses = listening.iter().map(|(address, _)| *address).collect();
+            .and_then(|it| Ok((it.copies()?, it.addresses()?, it)));
+        let (listening, addresses, sockets) = rebound.map_err(|cause| cause.to_string())?;
+        prepared.addresses = addresses.listeners;
 
         self.workers
             .drain_all_but(&prepared.config.listeners, &prepared.addresses, IDLE_GRACE);
         reloader.apply(prepared, &Inheritance::default()).await;
         self.sockets = sockets;
         self.workers.accept_on(listening).await;
+        self.admin.proxy.acme.start();
         Ok(())
     }
 

@@ -51,7 +51,7 @@ impl BalancerService {
     async fn begin(&self) -> io::Result<Arc<Admin>> {
         let prepared = self.prepared.lock().take();
         let prepared = prepared.ok_or_else(|| io::Error::other("it was started twice"))?;
-        let admin = Arc::new(assemble(&prepared.config, mpsc::channel(1).0).await?);
+        let admin = Arc::new(assemble(&prepared.config, &prepared.tls, mpsc::channel(1).0).await?);
         meet_peers(&prepared.config, &admin.pins.store).await;
         (Reloader(&admin).apply(prepared, &Inheritance::default())).await;
         tokio::spawn(housekeeping::run(Arc::clone(&admin)));

@@ -1,16 +1,21 @@
 //! The listening sockets.
 
 use std::io;
-use std::net::{SocketAddr, TcpListener};
-use std::sync::Arc;
+use std::net::{SocketAddr, TcpListener, UdpSocket};
+use std::sync::{Arc, Weak};
 
 use socket2::{Domain, Socket, Type};
 
 use super::Addresses;
 use crate::config::Config;
+use crate::wire::quic::Port;
 
 /// The kernel lowers this to `net.core.somaxconn`.
 const BACKLOG: i32 = 65_535;
+/// The kernel lowers this to `net.core.rmem_max` and `wmem_max`.
+const UDP_BUFFER: usize = 4 << 20;
+/// For port 0: the one that TCP is given may be taken for UDP.
+const TRIES_AT_A_FREE_PORT: usize = 8;
 
 /// With the address that the configuration gives for it, whose port may be 0.
 pub type Bound = (SocketAddr, Arc<TcpListener>);
@@ -19,11 +24,33 @@ pub struct Sockets {
     /// In the order of [`Config::listeners`].
     pub listeners: Vec<Bound>,
     pub admin: Option<Bound>,
+    /// For the listeners that have HTTP/3.
+    pub quic: Vec<Arc<Port>>,
+    /// Those that earlier configurations had, which stay bound while their connections drain.
+    earlier_quic: Vec<Weak<Port>>,
+}
+
+/// A socket for a worker to accept on.
+pub enum Listening {
+    Tcp(TcpListener),
+    Quic(Arc<Port>),
 }
 
 impl Sockets {
     /// Binds those that are not among `inherited`, and closes the inherited that are not wanted.
-    pub fn bind(config: &Config, mut inherited: Vec<Bound>) -> io::Result<Self> {
+    pub fn bind(config: &Config, inherited: &[Bound], quic: &[Arc<Port>]) -> io::Result<Self> {
+        let bind = || Self::bind_tcp(config, inherited.into())?.with_quic(config, quic);
+        let has_any_port =
+            (config.listeners.iter()).any(|it| it.http3.is_some() && it.address.port() == 0);
+        let retries = if has_any_port {
+            TRIES_AT_A_FREE_PORT
+        } else {
+            0
+        };
+        (0..retries).fold(bind(), |bound, _| bound.or_else(|_| bind()))
+    }
+
+    fn bind_tcp(config: &Config, mut inherited: Vec<Bound>) -> io::Result<Self> {
         let addresses = || config.listeners.iter().map(|listener| listener.address);
         let mut bind = |address: SocketAddr, pick: fn(&[Bound], SocketAddr) -> Option<usize>| {
             if let Some(index) = pick(&inherited, address) {
@@ -54,20 +81,51 @@ impl Sockets {
             listeners: addresses()
                 .map(|address| bind(address, first))
                 .collect::<io::Result<_>>()?,
+            quic: Vec::new(),
+            earlier_quic: Vec::new(),
         })
+    }
+
+    fn with_quic(mut self, config: &Config, open: &[Arc<Port>]) -> io::Result<Self> {
+        for (_, (_, tcp)) in config
+            .listeners
+            .iter()
+            .zip(&self.listeners)
+            .filter(|it| it.0.http3.is_some())
+        {
+            let address = tcp.local_addr()?;
+            let cannot =
+                |cause| io::Error::other(format!("cannot listen on {address} for HTTP/3: {cause}"));
+            self.quic
+                .push(match open.iter().find(|it| it.address == address) {
+                    Some(same) => Arc::clone(same),
+                    None => Port::new(udp_beside(tcp).map_err(cannot)?, None)?,
+                });
+        }
+        let is_unused = |port: &&Arc<Port>| self.quic.iter().all(|it| !Arc::ptr_eq(it, port));
+        self.earlier_quic = open.iter().filter(is_unused).map(Arc::downgrade).collect();
+        Ok(self)
     }
 
     /// Those for a new configuration. These stay open, in case it is not put into service after all.
     pub fn rebind(&self, config: &Config) -> io::Result<Self> {
-        Self::bind(config, self.all().cloned().collect())
+        let draining = self.earlier_quic.iter().filter_map(Weak::upgrade);
+        let quic = Vec::from_iter(self.quic.iter().cloned().chain(draining));
+        Self::bind(config, &Vec::from_iter(self.all().cloned()), &quic)
     }
 
-    /// Each listener's socket for a worker, with the address that it really has.
-    pub fn copies(&self) -> io::Result<Vec<(SocketAddr, TcpListener)>> {
-        let copy = |(_, socket): &Bound| Ok((socket.local_addr()?, socket.try_clone()?));
-        self.listeners.iter().map(copy).collect()
+    /// Each socket for a worker, with the address that it really has.
+    pub fn copies(&self) -> io::Result<Vec<(SocketAddr, Listening)>> {
+        let copy =
+            |(_, socket): &Bound| Ok((socket.local_addr()?, Listening::Tcp(socket.try_clone()?)));
+        let quic = self
+            .quic
+            .iter()
+            .map(|port| Ok((port.address, Listening::Quic(Arc::clone(port)))));
+        self.listeners.iter().map(copy).chain(quic).collect()
     }
 
+    /// Those of TCP.
     pub fn all(&self) -> impl Iterator<Item = &Bound> {
         self.listeners.iter().chain(&self.admin)
     }
@@ -96,5 +154,19 @@ fn listen(address: SocketAddr, v6_only: bool) -> io::Result<TcpListener> {
     socket.set_nonblocking(true)?;
     socket.bind(&address.into())?;
     socket.listen(BACKLOG)?;
+    Ok(socket.into())
+}
+
+/// It takes the same clients. It has no `SO_REUSEADDR`, with which another process could share it.
+fn udp_beside(tcp: &TcpListener) -> io::Result<UdpSocket> {
+    let address = tcp.local_addr()?;
+    let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(socket2::SockRef::from(tcp).only_v6()?)?;
+    }
+    socket.set_recv_buffer_size(UDP_BUFFER)?;
+    socket.set_send_buffer_size(UDP_BUFFER)?;
+    socket.set_nonblocking(true)?;
+    socket.bind(&address.into())?;
     Ok(socket.into())
 }

@@ -153,6 +153,7 @@ pub async fn run(
         () = until_drain(&admin, &mut stop, &stopping) => (IDLE_GRACE, None, 1),
     };
     let _ = proxy.drain.set(grace);
+    proxy.acme.stop();
     let leaving = async {
         tokio::join!(proxy.cache.leave_disk(), drain(proxy, workers.stop()));
         outlast_predecessor(relay).await;

@@ -15,7 +15,7 @@ use crate::config::{self, Config, ResponseCache, SessionCache, TimedCache};
 use crate::routing::Snapshot;
 use crate::telemetry::{AccessLog, Output};
 use crate::upstream::Inheritance;
-use crate::{memory, tls};
+use crate::{acme, memory, tls};
 
 const FILE_LIMIT: Duration = Duration::from_secs(30);
 /// Beyond this many pools, their settings are logged only at debug.
@@ -26,7 +26,8 @@ pub struct Prepared {
     pub config: Config,
     /// Where the listeners are bound, in the configuration's order.
     pub addresses: Vec<SocketAddr>,
-    tls: tls::Contexts,
+    pub tls: tls::Contexts,
+    acme: acme::Prepared,
     /// `None` leaves the access log as it is.
     log_output: Option<Box<dyn Output>>,
 }
@@ -38,6 +39,7 @@ impl Prepared {
         Ok(Self {
             addresses: Vec::new(),
             tls: tls::Contexts::build(&config, old_tls)?,
+            acme: acme::Prepared::new(&config)?,
             log_output: Some(AccessLog::open(&config.access_log.to)?),
             config,
         })
@@ -79,6 +81,7 @@ impl Reloader<'_> {
             config: running.config.clone(),
             addresses: running.addresses.clone(),
             tls: running.tls.clone(),
+            acme: acme::Prepared::default(),
             log_output: None,
         };
         self.apply(same, &Inheritance::default()).await;
@@ -102,6 +105,7 @@ impl Reloader<'_> {
             config,
             addresses,
             tls,
+            acme,
             log_output,
         } = prepared;
         let old = proxy.current.get();
@@ -112,12 +116,17 @@ impl Reloader<'_> {
             .await;
         self.0.fleet.prepare(&config).await;
         pins.follow(&pools).await;
+        proxy
+            .acme
+            .configure(&config, acme, &tls.lasting.issued)
+            .await;
         if let Some(output) = log_output {
             proxy.access_log.spool.redirect(output);
         }
-        let mut snapshot = Snapshot::new(config, tls, pools, pins).with_keys(&self.0.keyspaces);
-        snapshot.addresses = addresses;
-        proxy.current.replace(snapshot.with_traffic_of(&old));
+        let snapshot = Snapshot::new(config, tls, pools, pins).with_keys(&self.0.keyspaces);
+        proxy
+            .current
+            .replace(snapshot.bound_to(addresses).with_traffic_of(&old));
         let new = proxy.current.get();
         upstreams.commit(&new.config, &new.pools, &old.pools);
     }

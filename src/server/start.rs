@@ -1,6 +1,7 @@
 //! From a configuration to a process that serves.
 
 use std::io;
+use std::mem::take;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -61,7 +62,11 @@ pub async fn start(config: Config, file: Option<&Path>, options: &Options) -> io
         }
         None => {}
     }
-    let sockets = Sockets::bind(&config, inherited.sockets)?;
+    let sockets = Sockets::bind(
+        &config,
+        &take(&mut inherited.sockets),
+        &take(&mut inherited.quic),
+    )?;
     let pid_file = options.pid_file.as_deref().or(config.pid_file.as_deref());
     let pid_file = pid_file.map(PidFile::open).transpose()?;
     if let Some(user) = &config.user {
@@ -78,9 +83,10 @@ pub async fn start(config: Config, file: Option<&Path>, options: &Options) -> io
     let (reload_requests, reloads) = mpsc::channel(QUEUED_RELOADS);
     let prepare = || Prepared::new(config, &tls::Contexts::default());
     let mut prepared = spawn_blocking(prepare).await??;
+    prepared.tls.lasting.inherit(inherited.tickets);
     let addresses = sockets.addresses()?;
     prepared.addresses = addresses.listeners;
-    let admin = Arc::new(assemble(&prepared.config, reload_requests).await?);
+    let admin = Arc::new(assemble(&prepared.config, &prepared.tls, reload_requests).await?);
     // While a predecessor answers, it must not be contradicted by one who is not ready.
     let early_api = predecessor
         .is_none()
@@ -105,6 +111,7 @@ pub async fn start(config: Config, file: Option<&Path>, options: &Options) -> io
     logging::redirect(log_file)?;
 
     workers.accept_on(listeners).await;
+    admin.proxy.acme.start();
     tokio::spawn(housekeeping::run(Arc::clone(&admin)));
     admin.ready.store(true, SeqCst);
     addresses
@@ -130,13 +137,17 @@ pub async fn start(config: Config, file: Option<&Path>, options: &Options) -> io
 }
 
 /// The state that outlives reloads, with no pools yet.
-pub async fn assemble(config: &Config, reloader: mpsc::Sender<ReloadRequest>) -> io::Result<Admin> {
+pub async fn assemble(
+    config: &Config,
+    tls: &tls::Contexts,
+    reloader: mpsc::Sender<ReloadRequest>,
+) -> io::Result<Admin> {
     let store = Shared::open(&config.store, &config.caches.session)
         .await
         .map_err(io::Error::other)?;
     let pins = Arc::new(Pins::new(Arc::clone(&store), &config.store));
     let upstreams = Upstreams::new(config, Arc::clone(&store));
-    let current = Current::new(Snapshot::empty(config, &pins));
+    let current = Current::new(Snapshot::empty(config, tls, &pins));
     let proxy = Proxy::new(current, AccessLog::start()?, store);
     Ok(Admin::new(proxy, upstreams, pins, reloader))
 }

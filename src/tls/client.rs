@@ -1,4 +1,4 @@
-//! TLS toward backends and Redis.
+//! TLS toward backends, Redis and other servers, with OpenSSL, which accepts old certificates too.
 
 use std::hash::{Hash, Hasher};
 use std::io;
@@ -21,23 +21,33 @@ use crate::wire::{BufSocket, Socket};
 pub struct Client {
     connector: SslConnector,
     verify: bool,
+    checks_name: bool,
     /// The same settings again, in the form that Pingora's connector takes.
     authorities: Option<Arc<Box<[X509]>>>,
     identity: Option<Arc<CertKey>>,
 }
 
 impl Client {
-    pub(super) fn for_backends(settings: &ClientTls) -> Result<Self, ErrorStack> {
+    pub fn for_backends(settings: &ClientTls) -> Result<Self, ErrorStack> {
         Self::new(settings, !roots::are_named_by_the_environment())
     }
 
     /// For Redis the environment only adds to the distribution's authorities, which fleets rely on.
     pub fn for_redis(settings: &ClientTls) -> io::Result<Self> {
-        let client = Self::new(settings, true).map_err(|cause| unusable("Redis", &cause))?;
+        let client =
+            Self::new(settings, true).map_err(|cause| unusable("Redis", super::reason(cause)))?;
         if client.authorities.as_ref().is_some_and(|it| it.is_empty()) {
             return Err(io::Error::other("`tls.ca` holds no certificate"));
         }
         Ok(client)
+    }
+
+    /// For a server that must show one of the very certificates in `ca`, whatever its name.
+    pub fn pinned(settings: &ClientTls) -> Result<Self, ErrorStack> {
+        Ok(Self {
+            checks_name: false,
+            ..Self::new(settings, false)?
+        })
     }
 
     fn new(settings: &ClientTls, trusts_distribution: bool) -> Result<Self, ErrorStack> {
@@ -73,6 +83,7 @@ impl Client {
             identity,
             connector: builder.build(),
             verify: settings.verify,
+            checks_name: settings.verify,
         })
     }
 
@@ -94,7 +105,7 @@ impl Client {
         let mut ssl = self
             .connector
             .configure()?
-            .verify_hostname(self.verify)
+            .verify_hostname(self.checks_name)
             .into_ssl(name)?;
         match protocol {
             Some(Protocol::Http1) => ssl.set_alpn_protos(b"\x08http/1.1")?,
@@ -103,7 +114,7 @@ impl Client {
         }
         let mut stream = SslStream::new(ssl, BufSocket::new(socket))?;
         let Err(cause) = Pin::new(&mut stream).connect().await else {
-            return Ok(Socket::tls(stream));
+            return Ok(Socket::openssl(stream));
         };
         let verdict = stream.ssl().verify_result();
         // OpenSSL's whole message is mostly the names of its own functions and files.

@@ -1,4 +1,4 @@
-//! OpenSSL contexts for listeners, for pools and for Redis.
+//! TLS for listeners, for pools and for Redis.
 //!
 //! Pingora's own settings for TLS are not used: they are fixed when a listener starts, and skip
 //! verification for a backend that is given by IP address.
@@ -19,8 +19,12 @@ use openssl::x509::store::{X509Store, X509StoreBuilder};
 use openssl::x509::verify::X509VerifyFlags;
 
 pub use self::client::Client;
-pub use self::server::Server;
-use crate::config::{self, ClientTls, Config, Identity};
+pub use self::server::{
+    ACME_PROTOCOL, AppliedPolicy, Certificates, HANDSHAKE_RECORD, Handshake, Hello, Issued,
+    Negotiated, Quic, Served, Server, TicketSeed, answer_challenge,
+};
+use self::server::{Protocols, Sessions};
+use crate::config::{self, ClientTls, Config, Identity, ServerTls};
 
 /// `SSL_OP_IGNORE_UNEXPECTED_EOF`. Many peers close without an alert, and HTTP's own framing shows
 /// whether anything was cut off.
@@ -30,33 +34,59 @@ const IGNORE_UNEXPECTED_EOF: SslOptions = SslOptions::from_bits_retain(1 << 7);
 pub struct Contexts {
     /// In the order of [`Config::listeners`].
     listeners: Vec<Option<Arc<Server>>>,
+    pub admin: Option<Arc<Server>>,
     clients: HashMap<ClientTls, Arc<Client>>,
+    pub lasting: Lasting,
+}
+
+/// What each configuration takes over from the one before.
+#[derive(Clone, Default)]
+pub struct Lasting {
+    pub issued: Arc<Issued>,
+    sessions: Arc<Sessions>,
+}
+
+impl Lasting {
+    pub fn ticket_seed(&self) -> Option<TicketSeed> {
+        self.sessions.current_seed(crate::unix_time::now())
+    }
+
+    /// So that the tickets of the process before an upgrade still resume.
+    pub fn inherit(&self, seed: Option<TicketSeed>) {
+        *self.sessions.seed.lock() = seed;
+    }
 }
 
 impl Contexts {
-    /// Keeps those of `old` whose settings are unchanged, with their sessions and connections.
+    /// Keeps those of `old` whose settings are unchanged, and so their connections to backends.
     pub fn build(config: &Config, old: &Self) -> io::Result<Self> {
-        let mut new = Self::default();
-        for listener in &config.listeners {
-            let server = listener.tls.as_ref().map(|settings| {
-                match old
-                    .listeners
-                    .iter()
-                    .flatten()
-                    .find(|it| it.settings == *settings)
-                {
-                    Some(same) => Ok(Arc::clone(same)),
-                    None => Server::new(settings).map(Arc::new),
+        let mut new = Self {
+            lasting: old.lasting.clone(),
+            ..Self::default()
+        };
+        let server = |new: &Self, settings: &ServerTls, protocols| {
+            let mut known = new.servers().chain(old.servers());
+            match known.find(|it| it.is_for(settings, &config.secrets, protocols)) {
+                Some(same) => Ok(Arc::clone(same)),
+                None => {
+                    Server::new(settings, &config.secrets, protocols, &old.lasting).map(Arc::new)
                 }
-            });
-            let unusable = |cause| unusable(format_args!("listener {}", listener.address), &cause);
-            new.listeners.push(server.transpose().map_err(unusable)?);
+            }
+        };
+        for listener in &config.listeners {
+            let built = (listener.tls.as_ref()).map(|it| server(&new, it, Protocols::Http1And2));
+            let unusable = |cause| unusable(format_args!("listener {}", listener.address), cause);
+            new.listeners.push(built.transpose().map_err(unusable)?);
+        }
+        if let Some(settings) = config.admin.as_ref().and_then(|it| it.tls.as_ref()) {
+            let built = server(&new, settings, Protocols::Http1);
+            new.admin = Some(built.map_err(|cause| unusable("the admin API", cause))?);
         }
         for pool in &config.pools {
             if !pool.backends.iter().any(|backend| backend.tls) || new.client(pool).is_some() {
                 continue;
             }
-            let unusable = |cause| unusable(format_args!("pool {}", pool.name), &cause);
+            let unusable = |cause| unusable(format_args!("pool {}", pool.name), reason(cause));
             let client = match old.client(pool) {
                 Some(same) => Arc::clone(same),
                 None => Arc::new(Client::for_backends(&pool.tls).map_err(unusable)?),
@@ -64,6 +94,10 @@ impl Contexts {
             new.clients.insert(pool.tls.clone(), client);
         }
         Ok(new)
+    }
+
+    fn servers(&self) -> impl Iterator<Item = &Arc<Server>> {
+        self.listeners.iter().flatten().chain(&self.admin)
     }
 
     pub fn listener(&self, index: usize) -> Option<&Arc<Server>> {
@@ -75,12 +109,16 @@ impl Contexts {
     }
 }
 
-fn unusable(whose: impl std::fmt::Display, cause: &ErrorStack) -> io::Error {
-    let reason = cause.errors().first().and_then(|error| error.reason());
-    let reason = reason.unwrap_or("OpenSSL refuses them");
+fn unusable(whose: impl std::fmt::Display, cause: io::Error) -> io::Error {
     io::Error::other(format!(
-        "the TLS settings of {whose} cannot be used: {reason}"
+        "the TLS settings of {whose} cannot be used: {cause}"
     ))
+}
+
+/// OpenSSL's whole message is mostly the names of its own functions and files.
+fn reason(cause: ErrorStack) -> io::Error {
+    let reason = cause.errors().first().and_then(|error| error.reason());
+    io::Error::other(reason.unwrap_or("OpenSSL refuses them"))
 }
 
 #[derive(Clone)]
@@ -113,10 +151,14 @@ impl Credentials {
 
 /// Trusts exactly these certificates, roots or not.
 fn trusting(pem: &[u8]) -> Result<X509Store, ErrorStack> {
+    store_of(pem).map(X509StoreBuilder::build)
+}
+
+fn store_of(pem: &[u8]) -> Result<X509StoreBuilder, ErrorStack> {
     let mut store = X509StoreBuilder::new()?;
     store.set_flags(X509VerifyFlags::PARTIAL_CHAIN)?;
     for authority in X509::stack_from_pem(pem)? {
         store.add_cert(authority)?;
     }
-    Ok(store.build())
+    Ok(store)
 }

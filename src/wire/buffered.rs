@@ -1,6 +1,7 @@
 //! A socket, with the bytes that were read from it and not yet used.
 
 use std::cell::Cell;
+use std::future::poll_fn;
 use std::io;
 use std::pin::Pin;
 use std::task::{Context, Poll, Waker, ready};
@@ -72,6 +73,16 @@ impl BufSocket {
     /// Reads more; 0 means that the peer has closed. The caller bounds how much piles up.
     pub fn poll_fill(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<usize>> {
         self.poll_fill_by(cx, usize::MAX)
+    }
+
+    /// Reads until more than `length` bytes are waiting, unless the peer closes first.
+    pub async fn has_more_than(&mut self, length: usize) -> bool {
+        while self.unread().len() <= length {
+            if !matches!(poll_fn(|cx| self.poll_fill(cx)).await, Ok(1..)) {
+                return false;
+            }
+        }
+        true
     }
 
     pub(super) fn poll_fill_by(

@@ -13,6 +13,14 @@ use tokio::sync::oneshot;
 use super::{FieldSink, Fields, Frame, Stream};
 use crate::memory::{self, Pressure, Reservation};
 
+/// What a message of HTTP/2 or HTTP/3 may not have.
+pub const CONNECTION_FIELDS: [&str; 5] = [
+    "connection",
+    "keep-alive",
+    "proxy-connection",
+    "transfer-encoding",
+    "upgrade",
+];
 /// How much `h2` may hold for one stream before it is given no further frame.
 pub const SEND_BUFFER: usize = 32 * 1024;
 /// A shorter frame is not worth the allocation that counts it toward the memory budget.
@@ -30,22 +38,28 @@ pub struct Http2Stream {
     pub written: Option<oneshot::Receiver<()>>,
 }
 
-/// Data that `h2` has yet to write, which it keeps even when the stream's task has ended.
-struct Unsent {
+/// Data that `h2` or quinn has yet to deliver, which it keeps even when the stream's task has ended.
+pub(super) struct Unsent {
     data: Bytes,
     _reservation: Reservation,
     _written: Option<oneshot::Sender<()>>,
 }
 
 impl Unsent {
-    fn counted(data: Bytes, written: &mut Option<oneshot::Receiver<()>>) -> Bytes {
+    /// Under memory pressure, `written` is given a channel that closes when the data is let go of.
+    pub(super) fn counted(
+        data: Bytes,
+        written: Option<&mut Option<oneshot::Receiver<()>>>,
+    ) -> Bytes {
         if data.len() < MIN_COUNTED {
             return data;
         }
-        let sender;
-        (sender, *written) = (memory::pressure() != Pressure::Low)
-            .then(oneshot::channel)
-            .unzip();
+        let mut sender = None;
+        if let Some(written) = written {
+            (sender, *written) = (memory::pressure() != Pressure::Low)
+                .then(oneshot::channel)
+                .unzip();
+        }
         Bytes::from_owner(Self {
             _reservation: Reservation::new(data.len()),
             _written: sender,
@@ -102,7 +116,7 @@ impl Stream for Http2Stream {
         self.queued += frame.data.len();
         let ends_with_data = frame.last && frame.trailers.is_none();
         if ends_with_data || !frame.data.is_empty() {
-            let data = Unsent::counted(frame.data.into(), &mut self.written);
+            let data = Unsent::counted(frame.data.into(), Some(&mut self.written));
             let sent = outgoing.send_data(data, ends_with_data);
             sent.map_err(stream_error)?;
         }

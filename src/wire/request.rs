@@ -103,7 +103,7 @@ impl Request {
         Ok(parsed)
     }
 
-    /// The head of an HTTP/2 stream, as HTTP/1 would have it.
+    /// The head of an HTTP/2 or HTTP/3 stream, as HTTP/1 would have it.
     pub fn from_http2(head: &http::request::Parts, has_body: bool) -> Result<Self, Malformed> {
         if head.headers.len() > MAX_FIELDS {
             return Err(Malformed::TooLarge);
@@ -128,11 +128,11 @@ impl Request {
         if !target.starts_with('/') && (&head.method, target) != (&Method::OPTIONS, "*") {
             return Err(Malformed::Syntax);
         }
-        // HTTP/1 cannot send trailers after a stated length, which `h2` checks in any case.
+        // HTTP/1 cannot send trailers after a stated length, which the stream checks in any case.
         let is_unsized = !fields.has(Known::ContentLength) || fields.has(Known::Trailer);
         let mut request = Self {
             method: head.method.clone(),
-            version: Version::HTTP_2,
+            version: head.version.max(Version::HTTP_2),
             body: match Framing::of_request(&fields, Version::HTTP_2)? {
                 _ if has_body && is_unsized => Framing::Chunked,
                 stated => stated,
@@ -256,6 +256,7 @@ impl Request {
         match self.version {
             Version::HTTP_10 => "HTTP/1.0",
             Version::HTTP_2 => "HTTP/2.0",
+            Version::HTTP_3 => "HTTP/3.0",
             _ => "HTTP/1.1",
         }
     }

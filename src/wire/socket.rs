@@ -8,24 +8,24 @@ use std::os::fd::AsRawFd;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
-use openssl::ssl::SslRef;
 use pingora::protocols::l4::ext::get_tcp_info;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpStream, UnixStream};
 use tokio_openssl::SslStream;
 
-use super::BufSocket;
+use super::{BufSocket, RustlsStream};
 
 #[derive(Debug)]
 pub enum Socket {
     Tcp(TcpStream),
     Unix(UnixStream),
     /// The inner buffer reads ahead in OpenSSL's place, so that it is known when nothing is waiting.
-    Tls {
+    OpenSsl {
         stream: Box<SslStream<BufSocket>>,
         /// The peer has said its last, whether or not it has closed the socket.
         ended: bool,
     },
+    Rustls(Box<RustlsStream>),
 }
 
 /// Calls the same method on whichever stream it is.
@@ -34,36 +34,30 @@ macro_rules! on_stream {
         match $socket {
             Socket::Tcp(stream) => Pin::new(stream).$method($($argument),*),
             Socket::Unix(stream) => Pin::new(stream).$method($($argument),*),
-            Socket::Tls { stream, .. } => Pin::new(&mut **stream).$method($($argument),*),
+            Socket::OpenSsl { stream, .. } => Pin::new(&mut **stream).$method($($argument),*),
+            Socket::Rustls(stream) => Pin::new(&mut **stream).$method($($argument),*),
         }
     };
 }
 
 impl Socket {
-    pub fn tls(stream: SslStream<BufSocket>) -> Self {
-        Self::Tls {
+    pub fn openssl(stream: SslStream<BufSocket>) -> Self {
+        Self::OpenSsl {
             stream: Box::new(stream),
             ended: false,
-        }
-    }
-
-    pub fn ssl(&self) -> Option<&SslRef> {
-        match self {
-            Self::Tls { stream, .. } => Some(stream.ssl()),
-            Self::Tcp(_) | Self::Unix(_) => None,
         }
     }
 
     pub fn plain_tcp(&self) -> Option<&TcpStream> {
         match self {
             Self::Tcp(stream) => Some(stream),
-            Self::Unix(_) | Self::Tls { .. } => None,
+            Self::Unix(_) | Self::OpenSsl { .. } | Self::Rustls(_) => None,
         }
     }
 
     /// Whether TLS has ended without the alert that tells the peer's close from a cut.
     pub fn lacks_closure_alert(&self) -> bool {
-        matches!(self, Self::Tls { stream, .. } if stream.get_ref().is_exhausted)
+        matches!(self, Self::OpenSsl { stream, .. } if stream.get_ref().is_exhausted)
     }
 
     /// How many written bytes the kernel has yet to send.
@@ -73,7 +67,8 @@ impl Socket {
                 get_tcp_info(stream.as_raw_fd()).map_or(0, |info| info.tcpi_notsent_bytes)
             }
             Self::Unix(_) => 0,
-            Self::Tls { stream, .. } => stream.get_ref().socket.unsent(),
+            Self::OpenSsl { stream, .. } => stream.get_ref().socket.unsent(),
+            Self::Rustls(stream) => stream.socket.socket.unsent(),
         }
     }
 
@@ -82,13 +77,15 @@ impl Socket {
         match self {
             Self::Tcp(stream) => stream.poll_read_ready(cx),
             Self::Unix(stream) => stream.poll_read_ready(cx),
-            Self::Tls { stream, ended } => {
+            Self::OpenSsl { stream, ended } => {
                 let inner = stream.get_ref();
                 if *ended || !inner.unread().is_empty() || stream.ssl().pending() > 0 {
                     return Poll::Ready(Ok(()));
                 }
                 inner.socket.poll_readable(cx)
             }
+            Self::Rustls(stream) if stream.is_readable() => Poll::Ready(Ok(())),
+            Self::Rustls(stream) => stream.socket.socket.poll_readable(cx),
         }
     }
 }
@@ -101,7 +98,7 @@ impl AsyncRead for Socket {
     ) -> Poll<io::Result<()>> {
         let room = out.remaining();
         let read = ready!(on_stream!(&mut *self, poll_read(cx, out)));
-        if let Self::Tls { ended, .. } = &mut *self {
+        if let Self::OpenSsl { ended, .. } = &mut *self {
             *ended = out.remaining() == room;
         }
         Poll::Ready(read)

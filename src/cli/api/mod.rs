@@ -2,7 +2,6 @@
 
 mod flags;
 
-use std::future::poll_fn;
 use std::io;
 use std::time::Duration;
 
@@ -14,7 +13,8 @@ use tokio::time::timeout;
 
 pub use self::flags::ApiFlags;
 use crate::config::Secret;
-use crate::wire::{FieldSink, Frame, Http1Stream, Socket, Stream, end_head};
+use crate::tls;
+use crate::wire::{Socket, fetch};
 
 /// Room for about 200,000 backends.
 const MAX_PAGE: usize = 64 << 20;
@@ -26,20 +26,34 @@ type Response = (StatusCode, Vec<u8>);
 pub struct Api {
     pub address: Authority,
     token: Option<Secret>,
+    tls: Option<tls::Client>,
 }
 
 impl Api {
-    fn at(address: &str, token: Option<Secret>) -> Result<Self, &'static str> {
-        let address = address.strip_prefix("http://").unwrap_or(address);
+    fn at(
+        address: &str,
+        token: Option<Secret>,
+        tls: Option<tls::Client>,
+    ) -> Result<Self, &'static str> {
+        let address = (address
+            .strip_prefix("http://")
+            .or(address.strip_prefix("https://")))
+        .unwrap_or(address);
         let address = address.trim_end_matches('/').parse::<Authority>().ok();
         let address = address
             .filter(|address| address.port().is_some() && !address.as_str().contains('@'))
-            .ok_or("--admin takes a host and a port, like 127.0.0.1:9090, and speaks no TLS")?;
+            .ok_or(
+                "--admin takes a host and a port, like 127.0.0.1:9090 or https://lb.internal:9090",
+            )?;
         let is_sendable = |token: &Secret| token.expose().bytes().all(|b| b.is_ascii_graphic());
         if !token.iter().all(is_sendable) {
             return Err("a token may hold only printable ASCII, without spaces");
         }
-        Ok(Self { address, token })
+        Ok(Self {
+            address,
+            token,
+            tls,
+        })
     }
 
     /// The page of `/stats`, and whether the balancer is ready.
@@ -93,6 +107,9 @@ impl Api {
             (StatusCode::UNAUTHORIZED, None) => Err(format!(
                 "{address} needs a token: set CIRQUE_ADMIN_TOKEN, or give the config with -c"
             )),
+            (StatusCode::BAD_REQUEST, _) if body.ends_with(b"this port speaks HTTPS\n") => Err(
+                format!("{address} speaks HTTPS; write --admin https://{address}"),
+            ),
             _ => Err(match error_in(&body) {
                 Some(why) => format!("{address} answered {status}: {why:.MAX_QUOTED$}"),
                 None => format!("{} (it answered {status})", self.is_no_balancer()),
@@ -118,33 +135,19 @@ impl Api {
         method: Method,
         path: &str,
     ) -> io::Result<Response> {
-        let mut stream = Http1Stream::new(Socket::Tcp(socket));
-        let request = stream.queue();
-        request.extend(format!("{method} {path} HTTP/1.1\r\n").bytes());
-        request.field(b"Host", self.address.as_str().as_bytes());
+        let mut socket = Socket::Tcp(socket);
+        if let Some(tls) = &self.tls {
+            let host = self.address.host().trim_matches(['[', ']']);
+            socket = tls.connect(host, None, socket).await?;
+        }
+        let mut request =
+            (http::Request::builder().method(method)).uri(format!("http://{}{path}", self.address));
         if let Some(token) = &self.token {
-            let credentials = format!("Bearer {}", token.expose());
-            request.field(b"Authorization", credentials.as_bytes());
+            request = request.header("Authorization", format!("Bearer {}", token.expose()));
         }
-        if method == Method::POST {
-            request.field(b"Content-Length", b"0");
-        }
-        end_head(request, false);
-        poll_fn(|cx| stream.poll_flush(cx)).await?;
-
-        let head = poll_fn(|cx| stream.poll_response(cx, &method)).await?;
-        let mut body = Vec::new();
-        loop {
-            let frame =
-                poll_fn(|cx| stream.poll_frame(cx, false).map_ok(Frame::into_owned)).await?;
-            body.extend_from_slice(&frame.data);
-            if body.len() > MAX_PAGE {
-                return Err(io::Error::other("it is larger than 64 MiB"));
-            }
-            if frame.last {
-                return Ok((head.status, body));
-            }
-        }
+        let request = request.body(b"").map_err(io::Error::other)?;
+        let (head, body) = fetch(socket, &request, MAX_PAGE).await?;
+        Ok((head.status, body))
     }
 }
 

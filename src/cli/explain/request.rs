@@ -10,15 +10,7 @@ use http::{Method, Uri};
 
 use crate::proxy::explain::{Head, Question};
 use crate::wire::Response;
-
-/// An HTTP/2 stream with one of these is reset before Cirque sees it (RFC 9113, section 8.2.2).
-const NOT_IN_HTTP2: [&str; 5] = [
-    "connection",
-    "keep-alive",
-    "proxy-connection",
-    "transfer-encoding",
-    "upgrade",
-];
+use crate::wire::http2::CONNECTION_FIELDS;
 
 #[derive(Args)]
 pub struct Request {
@@ -101,7 +93,10 @@ impl Request {
     }
 
     fn http2_head(&self, url: &Url, fields: &[Field]) -> Result<Head, &'static str> {
-        if NOT_IN_HTTP2.iter().any(|it| named(fields, it).is_some()) {
+        if CONNECTION_FIELDS
+            .iter()
+            .any(|it| named(fields, it).is_some())
+        {
             return Err(
                 "HTTP/2 has no Connection, Keep-Alive, Transfer-Encoding or Upgrade header",
             );

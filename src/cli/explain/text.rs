@@ -3,7 +3,7 @@
 use crate::cli::terminal::table;
 use crate::proxy::explain::{
     Affinity, Asked, Cache, ChosenRoute, Edits, Explanation, Header, Lost, Match, Outcome, Pool,
-    RateLimit, RouteOption,
+    RateLimit, RouteOption, Tls,
 };
 
 const BACKENDS_SHOWN: usize = 8;
@@ -12,6 +12,7 @@ const MISSES_SHOWN: usize = 20;
 pub fn of(explanation: &Explanation) -> String {
     let Explanation {
         request,
+        tls,
         lane,
         route,
         misses,
@@ -29,6 +30,7 @@ pub fn of(explanation: &Explanation) -> String {
     let coding = |coding| vec![format!("{coding}, if the response is of a kind that gains")];
     let steps = [
         ("request", request.as_ref().map(asked)),
+        ("tls", tls.as_ref().map(self::tls)),
         ("lane", Some(vec![format!("{}: {}", lane.name, lane.why)])),
         ("route", route.as_ref().map(self::route)),
         ("no match", Some(self::misses(misses))),
@@ -80,6 +82,23 @@ fn asked(asked: &Asked) -> Vec<String> {
         lines.push(format!("routed as {normal_path}"));
     }
     lines
+}
+
+fn tls(tls: &Tls) -> Vec<String> {
+    let lines = [
+        tls.certificate
+            .as_ref()
+            .map(|file| format!("the certificate in {file}")),
+        tls.acme
+            .as_ref()
+            .map(|name| format!("a certificate that ACME orders for {name}")),
+        (!tls.covers_host).then(|| {
+            "no certificate covers this host, so a client would refuse the handshake".into()
+        }),
+        (tls.client_auth != "none").then(|| format!("a client certificate is {}", tls.client_auth)),
+        tls.http3.then(|| "HTTP/3 is offered with Alt-Svc".into()),
+    ];
+    lines.into_iter().flatten().collect()
 }
 
 fn route(route: &ChosenRoute) -> Vec<String> {

@@ -10,7 +10,7 @@ use crate::config::file::{self, List, Scalar, Shape, Short};
 use crate::config::scope::Scope;
 use crate::config::value::{self, boolean, listen_address, network, number, redirect_status};
 use crate::config::yaml::{At, Text};
-use crate::config::{Admin, HttpsRedirect, Listener, Secret};
+use crate::config::{Admin, Http3, HttpsRedirect, Listener, Secret};
 
 const MAX_LISTENERS: usize = 1024;
 const MIN_PUBLIC_TOKEN: usize = 16;
@@ -72,6 +72,7 @@ fn listener(
         proxy_protocol,
         half_close,
         tls,
+        http3,
     } = value;
     let listener = Listener {
         address: ports.claim(&address.required("address", spot)?, scope)?,
@@ -81,7 +82,11 @@ fn listener(
         proxy_protocol: scope.or(&proxy_protocol, "false", boolean)?,
         half_close: scope.or(&half_close, "false", boolean)?,
         tls: tls.0.map(|tls| tls::server(tls, scope)).transpose()?,
+        http3: self::http3(&http3, scope)?,
     };
+    if listener.http3.is_some() && listener.tls.is_none() {
+        http3.forbid("`http3` needs `tls`")?;
+    }
     if listener.h2c && listener.tls.is_some() {
         h2c.forbid("`h2c` is HTTP/2 without TLS; a TLS listener offers HTTP/2 already")?;
     }
@@ -92,6 +97,21 @@ fn listener(
         proxy_protocol.forbid("`proxy_protocol` needs `trusted_proxies`")?;
     }
     Ok(listener)
+}
+
+fn http3(key: &Short<file::Http3>, scope: &Scope) -> Result<Option<Http3>> {
+    match &key.0 {
+        None => Ok(None),
+        Some(Shape::Text(text)) => Ok(scope.read(text, boolean)?.then_some(Http3 { port: None })),
+        Some(Shape::Mapping(At {
+            value: file::Http3 { port },
+            ..
+        })) => {
+            let port = scope.optional(port, number(1..=65_535))?;
+            Ok(Some(Http3 { port }))
+        }
+        Some(Shape::List(list)) => Err(Problem::wrong_shape(list.spot)),
+    }
 }
 
 fn https_redirect(
@@ -133,7 +153,11 @@ pub fn admin(
     ports: &mut Ports,
     scope: &Scope,
 ) -> Result<Admin> {
-    let file::Admin { address, token } = value;
+    let file::Admin {
+        address,
+        token,
+        tls,
+    } = value;
     let written = address.required("address", spot)?;
     let address = ports.claim(&written, scope)?;
     let token = scope.optional(&token, bearer_token)?;
@@ -151,7 +175,19 @@ pub fn admin(
                 .help("add `token: ${ADMIN_TOKEN}`, or listen on 127.0.0.1"),
         );
     }
-    Ok(Admin { address, token })
+    if let Some(At { value, .. }) = &tls.0 {
+        let cause = "only a listener has this key";
+        value.acme.forbid(cause)?;
+        if let Some(host) = value.hosts.first() {
+            return Err(Problem::new(cause).at(host.spot));
+        }
+    }
+    let tls = tls.0.map(|it| tls::server(it, scope)).transpose()?;
+    Ok(Admin {
+        address,
+        token,
+        tls,
+    })
 }
 
 /// Trimmed, because a token that came from a file tends to end in a newline.

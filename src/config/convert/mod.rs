@@ -2,9 +2,11 @@
 //! key that nothing reads does not compile.
 
 mod access_log;
+mod acme;
 mod affinity;
 mod backend_address;
 mod backends;
+pub mod certificates;
 mod cookie_attributes;
 mod embedded;
 mod failures;
@@ -17,7 +19,7 @@ mod response_cache;
 mod routes;
 mod secrets;
 mod store;
-mod tls;
+pub mod tls;
 
 use std::collections::HashMap;
 use std::hash::Hash;
@@ -82,7 +84,7 @@ fn serving(
         pools,
         routes,
     } = file;
-    let mut ports = Ports::default();
+    let (mut ports, acme_spots) = (Ports::default(), acme::spots(&listeners));
     let trusted_proxies = listeners::trusted_proxies(&trusted_proxies, scope)?;
     let listeners = listen(listeners, &trusted_proxies, &mut ports)?;
     let secrets = secrets::secrets(secret, scope)?;
@@ -98,7 +100,7 @@ fn serving(
         via,
         !trusted_proxies.is_empty(),
     )?;
-    Ok(Config {
+    let mut config = Config {
         watch: scope.or(&watch, "false", boolean)?,
         threads: scope.or(&threads, "auto", thread_count)?,
         express: scope.or(&express, "true", boolean)?,
@@ -123,9 +125,12 @@ fn serving(
         secrets,
         store,
         pools,
-        warnings: scope.warnings(),
+        warnings: Vec::new(),
         inputs: scope.inputs.take(),
-    })
+    };
+    acme::complete(&mut config, &acme_spots, scope)?;
+    config.warnings = scope.warnings();
+    Ok(config)
 }
 
 pub fn admin(section: At<file::Admin>, scope: &Scope) -> Result<Admin> {

@@ -8,6 +8,7 @@ mod pool;
 mod route;
 mod shape;
 mod store;
+mod tls;
 
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -26,6 +27,7 @@ pub use pool::*;
 pub use route::*;
 pub use shape::*;
 pub use store::*;
+pub use tls::*;
 
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
@@ -71,8 +73,8 @@ pub struct Config {
     pub dns_servers: Vec<Text>,
     /// Bounds on what a client may send, and how slowly.
     pub limits: Limits,
-    /// Keys the affinity cookie and hints: at least 32 characters, or a list of such, newest first.
-    /// A single value or a list stands for `issue`.
+    /// Keys cookies, hints, TLS tickets and the private keys in the store: at least 32 characters,
+    /// or a list of such, newest first. A single value or a list stands for `issue`.
     pub secret: Optional<Shape<Secret, Text>>,
     /// Where pins are kept. Leave it out to keep them in the process.
     pub store: Store,
@@ -126,6 +128,8 @@ pub struct Admin {
     pub address: Scalar,
     /// The bearer token. Required when `address` is not loopback.
     pub token: Scalar,
+    /// Serve it over HTTPS. It takes a listener's keys, apart from `acme` and `hosts`.
+    pub tls: Section<ServerTls>,
 }
 
 #[derive(Default, Deserialize, JsonSchema)]
@@ -151,6 +155,9 @@ pub struct Listener {
     pub half_close: Scalar,
     /// Serve HTTPS, with HTTP/2.
     pub tls: Section<ServerTls>,
+    /// Also serve HTTP/3, on the same port in UDP. Needs `tls`.
+    #[schemars(transform = Boolean.for_short(), extend("default" = false))]
+    pub http3: Short<Http3>,
 }
 
 #[derive(Default, Deserialize, JsonSchema)]
@@ -182,7 +189,7 @@ pub struct Limits {
     /// Client connections open at once.
     #[schemars(transform = Count.or("50000"))]
     pub connections: Scalar,
-    /// Streams open at once on one HTTP/2 connection.
+    /// Streams open at once on one HTTP/2 or HTTP/3 connection.
     #[schemars(transform = Number(1, 4096).or("256"))]
     pub streams: Scalar,
     /// One budget for buffers and encoders: at least 8MiB, and by default a quarter of the memory
@@ -265,45 +272,4 @@ pub struct SessionCache {
     /// The longest a copy is trusted unchecked.
     #[schemars(transform = Duration.or("60s"))]
     pub ttl: Scalar,
-}
-
-#[derive(Default, Deserialize, JsonSchema)]
-#[serde(default, deny_unknown_fields)]
-#[schemars(extend("dependencies" = {"cert": ["key"], "key": ["cert"]}))]
-pub struct ClientTls {
-    /// A PEM file of the authorities to trust, in place of the system's.
-    pub ca: Scalar,
-    /// A PEM file with a client certificate, followed by its chain.
-    pub cert: Scalar,
-    /// A PEM file with its private key, not encrypted.
-    pub key: Scalar,
-    /// The name that the server's certificate must have, in place of the host connected to.
-    pub server_name: Scalar,
-    /// Check the server's certificate.
-    #[schemars(transform = Boolean.or("true"))]
-    pub verify: Scalar,
-}
-
-#[derive(Default, Deserialize, JsonSchema)]
-#[serde(default, deny_unknown_fields)]
-#[schemars(extend("required" = ["certificates"]))]
-pub struct ServerTls {
-    /// Chosen by SNI; the first is the fallback.
-    #[schemars(transform = NotEmpty)]
-    pub certificates: List<At<Certificate>>,
-    /// A PEM file of the authorities against which client certificates are checked.
-    pub client_ca: Scalar,
-    /// With `client_ca`: whether a client may come without a certificate.
-    #[schemars(transform = OneOf(&["required", "optional"]).or("required"))]
-    pub client_auth: Scalar,
-}
-
-#[derive(Default, Deserialize, JsonSchema)]
-#[serde(default, deny_unknown_fields)]
-#[schemars(extend("required" = ["cert", "key"]))]
-pub struct Certificate {
-    /// A PEM file with the certificate, followed by its chain.
-    pub cert: Scalar,
-    /// A PEM file with its private key, not encrypted.
-    pub key: Scalar,
 }

@@ -134,10 +134,6 @@ fn unusable_files_are_named_and_located() {
     files.write("cut.pem", &files.read("me.pem")[..100]);
     for (keys, words) in [
         ("cert: me.pem, key: old.key", "does not match"),
-        (
-            "cert: old.pem, key: old.key",
-            "expired at 1970-01-02T00:00:01Z",
-        ),
         ("cert: me.pem, key: locked.key", "encrypted"),
         ("cert: me.pem, key: me.pem", "no PEM private key"),
         ("cert: me.pem", "`key` is missing"),
@@ -152,5 +148,20 @@ fn unusable_files_are_named_and_located() {
             error.contains("test.yaml:3:") && error.contains(words),
             "{error}"
         );
+    }
+}
+
+#[test]
+fn a_chain_is_refused_wherever_its_second_certificate_is_cut() {
+    let files = Files::new();
+    files.issue("me", &[], FAR_FUTURE);
+    files.issue("ca", &[], FAR_FUTURE);
+    let (first, second) = (files.read("me.pem"), files.read("ca.pem"));
+    for length in 1..second.len() - 1 {
+        files.write("cut.pem", [&first, &second[..length]].concat());
+
+        let error = files.client_tls("cert: cut.pem, key: me.key").unwrap_err();
+
+        assert!(error.to_string().contains("damaged"), "{length}: {error}");
     }
 }

@@ -10,6 +10,7 @@ fn the_sample_spells_out_the_defaults_and_asks_for_retries_and_ejection() {
     assert_eq!(defaults.pools[0].name, "default");
     defaults.pools[0].name = "web".into();
     defaults.admin = Some(Admin {
+        tls: None,
         address: "127.0.0.1:9090".parse().unwrap(),
         token: None,
     });

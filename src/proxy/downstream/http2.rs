@@ -47,6 +47,11 @@ impl StreamMemory {
             response: Reservation::new(room),
         }
     }
+
+    /// From here on, what the response holds is counted as it comes.
+    pub(super) fn begin_response(&mut self) {
+        self.response.resize(0);
+    }
 }
 
 pub struct Http2 {
@@ -108,6 +113,14 @@ impl Http2 {
     }
 }
 
+pub(super) fn head_of(exchange: &Exchange, response: &Response) -> http::Response<()> {
+    let mut headers = HeaderMap::with_capacity(12);
+    exchange.response_fields(response, &mut headers);
+    let mut head = http::Response::new(());
+    (*head.status_mut(), *head.headers_mut()) = (response.status, headers);
+    head
+}
+
 impl Drop for Http2 {
     /// `h2` would say CANCEL, which gRPC reports as the caller's own doing.
     fn drop(&mut self) {
@@ -119,15 +132,11 @@ impl Drop for Http2 {
 
 impl Downstream for Http2 {
     fn send_head(&mut self, exchange: &Exchange, response: &Response) -> io::Result<()> {
-        let mut headers = HeaderMap::with_capacity(12);
-        exchange.response_fields(response, &mut headers);
-        let mut head = http::Response::new(());
-        (*head.status_mut(), *head.headers_mut()) = (response.status, headers);
+        let mut head = head_of(exchange, response);
         if response.is_interim() {
             return self.respond.send_informational(head).map_err(stream_error);
         }
-        // From here on, what the response holds is counted as it comes.
-        self.memory.response.resize(0);
+        self.memory.begin_response();
         let has_ended = if response.is_upgrade() {
             // An extended CONNECT succeeds with a 200 (RFC 8441, section 5).
             *head.status_mut() = StatusCode::OK;

@@ -2,6 +2,7 @@
 
 mod http1;
 mod http2;
+mod http3;
 
 use std::future::poll_fn;
 use std::io;
@@ -13,6 +14,7 @@ use bytes::Bytes;
 
 pub use self::http1::{Http1, Next};
 pub use self::http2::{Http2, StreamMemory};
+pub use self::http3::Http3;
 use super::Failure;
 use super::exchange::Exchange;
 use crate::memory::{self, Pressure, Refusal};

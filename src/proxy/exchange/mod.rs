@@ -22,7 +22,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::{Method, Version};
+use http::{Method, StatusCode, Version};
 use tokio::time::Instant;
 
 pub use self::dry_run::{Decision, DryRun};
@@ -38,12 +38,13 @@ use super::filters::auth::Identity;
 use super::request_id::RequestId;
 use super::variables::Variables;
 use super::{Failure, Lane, Proxy, actions};
+use crate::acme;
 use crate::affinity::{Session, WrappedIds};
 use crate::config::{Action, Limits, Protocol, Route, Timeouts};
 use crate::http_cache::{Query, Report};
 use crate::routing::{Facts, Snapshot, Spelling};
 use crate::upstream::Dispatch;
-use crate::wire::{Coding, Known, Request, Response};
+use crate::wire::{Coding, Known, Reply, Request, Response};
 use crate::worker::Local;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -247,6 +248,14 @@ impl Exchange {
         if self.request.method == Method::CONNECT {
             return Err(Failure::TunnelRefused);
         }
+        if self.request.target().starts_with(acme::CHALLENGE_PATH)
+            && let Some(reply) = Box::pin(self.answer_challenge()).await
+        {
+            return Message::reply(reply, &self.request.method).map(Some);
+        }
+        if (self.peer.policy.as_ref()).is_some_and(|it| !it.is_that_of(&self.request.host())) {
+            return Err(Failure::Misdirected);
+        }
         let Some(route) = self.route_index else {
             let https = self.facts().redirect_to_https().ok_or(Failure::NoRoute)?;
             return Message::reply(redirect::to_https(self, https)?, &self.request.method)
@@ -276,6 +285,18 @@ impl Exchange {
             }
         }
         actions::run(client, self).await
+    }
+
+    /// For HTTP-01. A token that is not pending goes on, since a backend may order certificates too.
+    async fn answer_challenge(&mut self) -> Option<Reply> {
+        let token = self.request.path().strip_prefix(acme::CHALLENGE_PATH)?;
+        let answer = self
+            .proxy
+            .acme
+            .answer_http(&self.request.host(), token)
+            .await?;
+        (self.route_index, self.filters) = (None, Filters::default());
+        Some(Reply::new(StatusCode::OK, "text/plain", answer).with("Cache-Control", "no-store"))
     }
 
     fn check_spelling(&mut self, route: usize) -> Result<(), Failure> {

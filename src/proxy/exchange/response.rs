@@ -151,7 +151,17 @@ impl Exchange {
     }
 
     fn unfiltered_response_fields(&self, response: &Response, out: &mut impl FieldSink) {
-        response.fields.end_to_end().for_each(|it| out.copy(it));
+        let passed_on = response.fields.end_to_end();
+        match self.snapshot.alt_svc(self.peer.listener) {
+            None => passed_on.for_each(|it| out.copy(it)),
+            // A backend's own names a port that clients do not reach.
+            Some(own) => {
+                passed_on
+                    .filter(|it| !it.name.eq_ignore_ascii_case(b"alt-svc"))
+                    .for_each(|it| out.copy(it));
+                out.field(b"Alt-Svc", own.as_bytes());
+            }
+        }
         if !response.is_sized() || response.may_have_trailers {
             (response.fields.all(Known::Trailer)).for_each(|names| out.field(b"Trailer", names));
         }

@@ -8,6 +8,7 @@ use serde::Serialize;
 pub struct Explanation {
     /// `None` if its head is refused.
     pub request: Option<Asked>,
+    pub tls: Option<Tls>,
     pub lane: ChosenLane,
     pub route: Option<ChosenRoute>,
     /// The routes that do not match it.
@@ -31,6 +32,7 @@ impl Explanation {
     pub(super) fn new(outcome: Outcome, lane: ChosenLane) -> Self {
         Self {
             request: None,
+            tls: None,
             lane,
             route: None,
             misses: Vec::new(),
@@ -62,6 +64,17 @@ pub struct Asked {
     /// Without one of its scheme, no client could send it.
     pub has_listener: bool,
     pub from_trusted_proxy: bool,
+}
+
+#[derive(Serialize)]
+pub struct Tls {
+    /// The file of the certificate that is shown.
+    pub certificate: Option<String>,
+    /// The name that ACME orders for the host.
+    pub acme: Option<String>,
+    pub covers_host: bool,
+    pub client_auth: &'static str,
+    pub http3: bool,
 }
 
 #[derive(Serialize)]

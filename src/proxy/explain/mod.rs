@@ -10,6 +10,7 @@ mod offline;
 mod pool;
 mod redactor;
 mod route;
+mod tls;
 
 use std::io;
 use std::net::IpAddr;
@@ -85,6 +86,7 @@ pub async fn explain(config: Config, question: Question) -> io::Result<Explanati
             has_listener: listener.is_some(),
             from_trusted_proxy,
         }),
+        tls: listener.and_then(|index| tls::tls(&config.listeners[index], &text(&request.host()))),
         route: chosen,
         misses,
         ..Explanation::new(outcome(decision, request, route, &redactor), lane(config))

@@ -19,6 +19,7 @@ impl Filter for Via {
         let hop = match exchange.request.version {
             Version::HTTP_10 => "1.0 cirque",
             Version::HTTP_2 => "2 cirque",
+            Version::HTTP_3 => "3 cirque",
             _ => "1.1 cirque",
         };
         fields.field(b"Via", hop.as_bytes());

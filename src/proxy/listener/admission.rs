@@ -30,11 +30,9 @@ impl Listener {
             self.refuse_at_once(socket, peer);
             return None;
         }
-        let place = self.proxy.metrics.admitted.enter();
-        if place.number <= self.proxy.current.get().config.limits.connections.get() {
+        if let Some(place) = self.take_place() {
             return Some(Admission::Served { _place: place });
         }
-        drop(place);
         match LINGERING.try_acquire() {
             Ok(place) if !self.is_tls() => Some(Admission::Refused { _place: place }),
             _ => {
@@ -42,6 +40,12 @@ impl Listener {
                 None
             }
         }
+    }
+
+    /// `None` at `limits.connections`.
+    pub(super) fn take_place(&self) -> Option<GaugeGuard> {
+        let limit = self.proxy.current.get().config.limits.connections.get();
+        Some(self.proxy.metrics.admitted.enter()).filter(|place| place.number <= limit)
     }
 
     /// The socket does not block, and a new one has room for the reply.

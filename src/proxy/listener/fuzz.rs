@@ -13,7 +13,6 @@ use tokio::io::AsyncWriteExt;
 use tokio::net::UnixStream;
 use tokio::runtime::{Builder, Runtime};
 
-use super::handshake::has_more;
 use super::proxy_protocol;
 use crate::config::Limits;
 use crate::fuzz::piece_size;
@@ -121,7 +120,7 @@ type ProxyHeader = Option<(Option<IpAddr>, Vec<u8>)>;
 async fn read_proxy_header(connection: Http1) -> ProxyHeader {
     let mut socket = connection.stream.socket;
     let source = proxy_protocol::read(&mut socket).await.ok()?;
-    has_more(&mut socket, usize::MAX).await;
+    socket.has_more_than(usize::MAX).await;
     Some((source.map(|it| it.ip()), socket.unread().to_vec()))
 }
 

@@ -1,21 +1,19 @@
 //! What comes before the first request: the PROXY protocol, TLS, and the choice of HTTP version.
 
-use std::future::poll_fn;
 use std::sync::Arc;
 
 use http::Version;
 use log::debug;
-use openssl::ssl::SslRef;
 use tokio::time::timeout;
 
 use super::{Listener, proxy_protocol};
+use crate::config::Challenge;
 use crate::proxy::client::Client;
 use crate::proxy::{Failure, Http1};
+use crate::tls::{self, ACME_PROTOCOL, HANDSHAKE_RECORD, Hello};
 use crate::wire::BufSocket;
 
 const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n";
-/// The type of the record that a TLS client begins with.
-const TLS_HANDSHAKE: u8 = 22;
 
 /// A connection that is ready for requests, and the version of HTTP that it speaks.
 type Negotiated = (Http1, Arc<Client>, Version);
@@ -59,26 +57,36 @@ impl Listener {
                 None => client.is_unnamed = true,
             }
             if (listener.h2c || listener.tls.is_some())
-                && !has_more(&mut connection.stream.socket, 0).await
+                && !connection.stream.socket.has_more_than(0).await
             {
                 return Ok(None);
             }
         }
         let is_http2 = if let Some(tls) = snapshot.tls.listener(index) {
-            if connection.stream.socket.unread().first() != Some(&TLS_HANDSHAKE) {
+            if connection.stream.socket.unread().first() != Some(&HANDSHAKE_RECORD) {
                 self.refuse(connection, &client, Failure::TlsRequired).await;
                 return Ok(None);
             }
-            let socket = tls
-                .accept(connection.stream.socket)
-                .await
-                .map_err(|cause| {
-                    debug!("TLS with {}: {cause}", client.address);
-                    Failure::TlsHandshake
-                })?;
-            let is_http2 = socket.ssl().and_then(SslRef::selected_alpn_protocol) == Some(b"h2");
-            client = client.over(&socket);
-            connection = Http1::new(socket);
+            let mut socket = connection.stream.socket;
+            let hello = Hello::peek(&mut socket).await;
+            let failed = |cause| {
+                debug!("TLS with {}: {cause}", client.address);
+                Failure::TlsHandshake
+            };
+            if let Some(name) = hello
+                .name
+                .as_deref()
+                .filter(|_| hello.offers(ACME_PROTOCOL))
+                && let Some(answer) =
+                    Box::pin(self.proxy.acme.answer(name, Challenge::TlsAlpn)).await
+            {
+                let answered = Box::pin(tls::answer_challenge(&hello, &answer, socket)).await;
+                return answered.map(|()| None).map_err(failed);
+            }
+            let (socket, negotiated) = tls.accept(&hello, socket).await.map_err(failed)?;
+            self.proxy.metrics.count_handshake(negotiated.handshake);
+            let is_http2 = negotiated.is_http2;
+            (connection, client) = (Http1::new(socket), client.over(negotiated));
             is_http2
         } else {
             listener.h2c && begins_with(&mut connection.stream.socket, HTTP2_PREFACE).await
@@ -93,20 +101,10 @@ impl Listener {
     }
 }
 
-/// Reads until more than `length` bytes are waiting, unless the client closes first.
-pub(super) async fn has_more(socket: &mut BufSocket, length: usize) -> bool {
-    while socket.unread().len() <= length {
-        if !matches!(poll_fn(|cx| socket.poll_fill(cx)).await, Ok(1..)) {
-            return false;
-        }
-    }
-    true
-}
-
 /// Reads no further than the first byte that differs.
 pub(super) async fn begins_with(socket: &mut BufSocket, prefix: &[u8]) -> bool {
     for (index, byte) in prefix.iter().enumerate() {
-        if !has_more(socket, index).await || socket.unread()[index] != *byte {
+        if !socket.has_more_than(index).await || socket.unread()[index] != *byte {
             return false;
         }
     }

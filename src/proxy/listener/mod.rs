@@ -6,6 +6,7 @@ pub mod fuzz;
 mod handshake;
 mod http1;
 mod http2;
+mod http3;
 mod proxy_protocol;
 
 use std::net::SocketAddr;
@@ -20,6 +21,7 @@ use tokio::task::unconstrained;
 use tokio::time::Instant;
 
 use self::admission::Admission;
+pub use self::http3::QuicSettings;
 use super::client::Client;
 use super::downstream::Http1;
 use super::exchange::Outcome;

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use ppp::{v1, v2};
 
-use super::handshake::{begins_with, has_more};
+use super::handshake::begins_with;
 use crate::proxy::Failure;
 use crate::wire::BufSocket;
 
@@ -29,7 +29,7 @@ pub async fn read(socket: &mut BufSocket) -> Result<Option<SocketAddr>, Failure>
 async fn text(socket: &mut BufSocket) -> Option<(usize, Option<SocketAddr>)> {
     let mut length = 1;
     while socket.unread()[length - 1] != b'\n' {
-        (length < V1_LONGEST && has_more(socket, length).await).then_some(())?;
+        (length < V1_LONGEST && socket.has_more_than(length).await).then_some(())?;
         length += 1;
     }
     // The parser takes a space for the carriage return.
@@ -47,10 +47,10 @@ async fn text(socket: &mut BufSocket) -> Option<(usize, Option<SocketAddr>)> {
 }
 
 async fn binary(socket: &mut BufSocket) -> Option<(usize, Option<SocketAddr>)> {
-    has_more(socket, V2_FIXED - 1).await.then_some(())?;
+    socket.has_more_than(V2_FIXED - 1).await.then_some(())?;
     let rest = u16::from_be_bytes(*socket.unread()[..V2_FIXED].last_chunk()?);
     let length = V2_FIXED + usize::from(rest);
-    has_more(socket, length - 1).await.then_some(())?;
+    socket.has_more_than(length - 1).await.then_some(())?;
     let header = v2::Header::try_from(&socket.unread()[..length]).ok()?;
     let source = match (header.command, header.addresses) {
         (v2::Command::Proxy, v2::Addresses::IPv4(addresses)) => {

@@ -5,8 +5,8 @@
 
 use std::io::{self, IoSlice, IoSliceMut};
 use std::mem::MaybeUninit;
-use std::net::{SocketAddr, TcpListener};
-use std::os::fd::AsFd;
+use std::net::SocketAddr;
+use std::os::fd::{BorrowedFd, OwnedFd};
 
 use bytes::Bytes;
 use futures::{SinkExt, StreamExt};
@@ -22,7 +22,9 @@ use tokio_util::codec::{FramedRead, FramedWrite, LengthDelimitedCodec};
 
 use crate::affinity::Change;
 use crate::store;
+use crate::tls::TicketSeed;
 use crate::upstream::Inheritance;
+use crate::wire::quic::Tag;
 
 const VERSION: u8 = 1;
 const MAX_MESSAGE: usize = 256 << 20;
@@ -34,6 +36,11 @@ pub enum Message {
         /// As the configuration has them, in the order of the sockets.
         addresses: Vec<SocketAddr>,
         upstreams: Inheritance,
+        /// For each UDP socket, whose packets the relay is to carry. The two follow those of TCP.
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        quic: Vec<Vec<Tag>>,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        tickets: Option<TicketSeed>,
     },
     Prepared,
     Pins {
@@ -55,11 +62,10 @@ pub enum Message {
 /// Each socket rides on one byte, the version. A byte without a socket ends them.
 pub async fn send_sockets(
     to: &UnixStream,
-    sockets: impl Iterator<Item = &TcpListener>,
+    sockets: impl Iterator<Item = BorrowedFd<'_>>,
 ) -> io::Result<()> {
     for socket in sockets.map(Some).chain([None]) {
         let send = || {
-            let socket = socket.map(AsFd::as_fd);
             let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
             let mut control = SendAncillaryBuffer::new(&mut space);
             if socket.is_some() {
@@ -77,7 +83,7 @@ pub async fn send_sockets(
     Ok(())
 }
 
-pub async fn receive_sockets(from: &UnixStream) -> io::Result<Vec<TcpListener>> {
+pub async fn receive_sockets(from: &UnixStream) -> io::Result<Vec<OwnedFd>> {
     let receive = || {
         let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
         let (mut control, mut version) = (RecvAncillaryBuffer::new(&mut space), [0]);
@@ -104,7 +110,7 @@ pub async fn receive_sockets(from: &UnixStream) -> io::Result<Vec<TcpListener>> 
     };
     let mut sockets = Vec::new();
     while let Some(socket) = from.async_io(Interest::READABLE, receive).await? {
-        sockets.push(socket.into());
+        sockets.push(socket);
     }
     Ok(sockets)
 }
@@ -175,6 +181,8 @@ mod tests {
         let bare = ["prepared", "go", "serving", "applied"].map(|name| json!({"type": name}));
         let others = [
             json!({"type": "offer", "addresses": ["0.0.0.0:80"], "upstreams": upstreams}),
+            json!({"type": "offer", "addresses": [], "upstreams": upstreams, "quic": [[[1, 2, 3, 4]]],
+                "tickets": {"hour": 500_000, "key": vec![7; 32]}}),
             json!({"type": "pins", "pins": [pin]}),
             json!({"type": "change", "key": "pin:v1:web:00", "backend": null, "ttl_ms": 0}),
             json!({"type": "known", "pins": [held(json!("used")), held(json!("followed"))]}),

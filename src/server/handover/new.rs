@@ -13,7 +13,9 @@ use super::channel::{Channel, Message, receive_sockets};
 use super::mirroring::Mirroring;
 use crate::affinity::{Change, Pins};
 use crate::server::listeners::Bound;
+use crate::tls::TicketSeed;
 use crate::upstream::Inheritance;
+use crate::wire::quic::{Port, Relay};
 
 /// Writes at once, when the new configuration moves the pins to Redis.
 const PARALLEL_WRITES: usize = 64;
@@ -27,28 +29,45 @@ pub struct Predecessor {
 #[derive(Default)]
 pub struct Inherited {
     pub sockets: Vec<Bound>,
+    pub quic: Vec<Arc<Port>>,
     pub upstreams: Inheritance,
+    pub tickets: Option<TicketSeed>,
 }
 
 impl Predecessor {
     pub async fn meet(stream: UnixStream) -> io::Result<(Self, Inherited)> {
         stream.set_nonblocking(true)?;
         let stream = stream.try_into()?;
-        let sockets = receive_sockets(&stream).await?;
+        let mut received = receive_sockets(&stream).await?.into_iter();
         let mut channel = Channel::new(stream);
         let Message::Offer {
             addresses,
             upstreams,
+            quic,
+            tickets,
         } = channel.inbox.receive().await?
         else {
             return Err(io::Error::other("the old process made no offer"));
         };
-        let sockets = sockets.into_iter().map(Arc::new);
-        let sockets = addresses.into_iter().zip(sockets).collect();
+        let tcp = received.by_ref().map(|socket| Arc::new(socket.into()));
+        let sockets = addresses.into_iter().zip(tcp).collect();
+        let port = |tags| {
+            let (udp, socket) = received
+                .next()
+                .zip(received.next())
+                .ok_or(io::ErrorKind::UnexpectedEof)?;
+            Port::new(udp.into(), Some(Relay { socket, tags }))
+        };
+        let quic = quic.into_iter().map(port).collect::<io::Result<_>>()?;
         let mirroring = None;
         Ok((
             Self { channel, mirroring },
-            Inherited { sockets, upstreams },
+            Inherited {
+                sockets,
+                quic,
+                upstreams,
+                tickets,
+            },
         ))
     }
 

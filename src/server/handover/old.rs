@@ -1,6 +1,7 @@
 //! The old process's side.
 
 use std::io;
+use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::time::Duration;
@@ -44,11 +45,27 @@ pub async fn hand_over(admin: &Admin, sockets: &Sockets) -> io::Result<u32> {
 async fn converse(admin: &Admin, sockets: &Sockets, stream: UnixStream) -> io::Result<()> {
     stream.set_nonblocking(true)?;
     let stream = stream.try_into()?;
-    send_sockets(&stream, sockets.all().map(|(_, socket)| &**socket)).await?;
-    let mut channel = Channel::new(stream);
+    let (mut relays, mut quic) = (Vec::new(), Vec::new());
+    for port in &sockets.quic {
+        let (relay, tags) = port.offer()?;
+        relays.push(relay);
+        quic.push(tags);
+    }
+    let udp = (sockets.quic.iter().zip(&relays))
+        .flat_map(|(port, relay)| [port.socket.as_fd(), relay.as_fd()]);
+    send_sockets(
+        &stream,
+        sockets.all().map(|(_, socket)| socket.as_fd()).chain(udp),
+    )
+    .await?;
+    // So that each relay closes if the new process does not keep it.
+    drop(relays);
+    let (mut channel, snapshot) = (Channel::new(stream), admin.proxy.current.get());
     let offer = Message::Offer {
         addresses: sockets.all().map(|(address, _)| *address).collect(),
-        upstreams: admin.upstreams.export(&admin.proxy.current.get().pools),
+        upstreams: admin.upstreams.export(&snapshot.pools),
+        quic,
+        tickets: snapshot.tls.lasting.ticket_seed(),
     };
     channel.outbox.send(&offer).await?;
     while !matches!(channel.inbox.receive().await?, Message::Prepared) {}

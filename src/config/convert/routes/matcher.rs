@@ -226,7 +226,7 @@ fn priority(text: &str) -> Result<i16> {
     (text.trim().parse()).map_err(|_| Problem::new("expected a whole number from -32768 to 32767"))
 }
 
-fn host_pattern(text: &str) -> Result<HostPattern> {
+pub fn host_pattern(text: &str) -> Result<HostPattern> {
     if text == "*" {
         return Ok(HostPattern::Any);
     }

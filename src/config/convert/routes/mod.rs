@@ -16,6 +16,7 @@ use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+pub use self::matcher::host_pattern;
 use self::warnings::Listed;
 use super::{TOP, Unique};
 use crate::config::error::{Problem, Result, Spot};

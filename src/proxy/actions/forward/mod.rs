@@ -54,7 +54,7 @@ pub async fn forward(
     // A short body is read first, so that it goes in one write with its head, and a slow client
     // holds no backend. HTTP/2 has no such need: its frames mostly arrive together.
     if matches!(request.body, Framing::Length(1..=Upload::MAX_KEPT))
-        && request.version != Version::HTTP_2
+        && request.version < Version::HTTP_2
         && !request.expects_continue()
     {
         let nowhere = &mut NoClient::default();

@@ -1,6 +1,6 @@
 //! The streams of an HTTP/2 connection, each in a task of its own.
 
-mod settings;
+pub(super) mod settings;
 mod uploads;
 
 use std::future::poll_fn;
@@ -19,7 +19,7 @@ use pingora::protocols::http::v2::server::{H2Accept, HttpSession};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until, timeout};
 
-use self::settings::{STREAMS_UNDER_PRESSURE, settings};
+use self::settings::{has_room, settings};
 use self::uploads::Uploads;
 use super::Listener;
 use crate::memory::{self, Pressure, Refusal, SMALL_BUFFER};
@@ -31,7 +31,7 @@ use crate::wire::{Corked, Framing, PathEscaper, Reply, Shared, Stream};
 
 const MAX_MALFORMED: usize = 32;
 /// How long a client has to answer a GOAWAY, and so to hear that no request was lost.
-const GOAWAY_LIMIT: Duration = Duration::from_secs(1);
+pub(super) const GOAWAY_LIMIT: Duration = Duration::from_secs(1);
 
 type Connection = h2::server::Connection<pingora::protocols::Stream, Bytes>;
 
@@ -248,14 +248,7 @@ impl Streams {
         if is_reset {
             proxy.metrics.count(None, Some(Failure::ClientClosed));
         }
-        if is_reset || self.tasks.len() >= self.max_tasks {
-            return Err(None);
-        }
-        // Twice as many as a new connection is allowed, for the same reason as `max_tasks`.
-        if self.tasks.len() >= 2 * STREAMS_UNDER_PRESSURE as usize
-            && memory::pressure() == Pressure::Full
-        {
-            memory::count(Refusal::Stream);
+        if is_reset || !has_room(self.tasks.len(), self.max_tasks) {
             return Err(None);
         }
         let (snapshot, client) = (self.listener.snapshot(), Arc::clone(&self.client));

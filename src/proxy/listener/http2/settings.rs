@@ -3,7 +3,7 @@
 use h2::server::Builder;
 
 use crate::config::Config;
-use crate::memory::SMALL_BUFFER;
+use crate::memory::{self, Pressure, Refusal, SMALL_BUFFER};
 
 /// An upload moves at most this much in each round trip.
 const STREAM_WINDOW: u32 = 1 << 20;
@@ -35,4 +35,14 @@ pub fn settings(config: &Config, is_restricted: bool) -> Builder {
         settings.enable_connect_protocol();
     }
     settings
+}
+
+/// Whether a connection that is serving this many streams may begin another.
+pub fn has_room(serving: usize, most: usize) -> bool {
+    // Twice as many as a new connection is allowed, since a reset stream takes a moment to end.
+    if serving >= 2 * STREAMS_UNDER_PRESSURE as usize && memory::pressure() == Pressure::Full {
+        memory::count(Refusal::Stream);
+        return false;
+    }
+    serving < most
 }

@@ -1,0 +1,281 @@
+//! TLS toward clients. rustls serves each hello that it can, and OpenSSL is given the rest.
+
+mod certificates;
+mod challenge;
+mod fallback;
+mod hello;
+mod quic;
+mod suites;
+mod tickets;
+mod verifier;
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
+use log::debug;
+use rustls::server::NoClientAuth;
+use rustls::server::danger::ClientCertVerifier;
+use rustls::{HandshakeKind, ServerConfig, ServerConnection};
+
+pub use self::certificates::{Certificates, Issued, Served};
+pub use self::challenge::{ACME_PROTOCOL, answer_challenge};
+use self::fallback::Fallback;
+pub use self::hello::{HANDSHAKE_RECORD, Hello};
+pub use self::quic::Quic;
+use self::tickets::Tickets;
+pub use self::tickets::{Sessions, TicketSeed};
+use self::verifier::{Authorities, ClientVerifier};
+use super::{Lasting, reason};
+use crate::config::{ClientPolicies, ClientPolicy, Secrets, ServerTls};
+use crate::wire::{BufSocket, RustlsStream, Socket};
+
+const HTTP1: &[u8] = b"http/1.1";
+const HTTP2: &[u8] = b"h2";
+
+/// What is offered with ALPN.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Protocols {
+    Http1,
+    Http1And2,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Handshake {
+    Full,
+    Resumed,
+    OpenSsl,
+    Quic,
+}
+
+impl Handshake {
+    pub const LABELS: [&str; 4] = ["full", "resumed", "openssl", "quic"];
+}
+
+/// What a handshake has settled.
+pub struct Negotiated {
+    pub handshake: Handshake,
+    pub is_http2: bool,
+    /// The client's, verified, in DER.
+    pub certificate: Option<Vec<u8>>,
+    /// `None` if every host has the same one.
+    pub policy: Option<AppliedPolicy>,
+}
+
+/// The policy on client certificates that a connection has passed.
+#[derive(Clone, Debug)]
+pub struct AppliedPolicy {
+    all: Arc<ClientPolicies>,
+    index: usize,
+}
+
+impl AppliedPolicy {
+    pub fn is_that_of(&self, host: &[u8]) -> bool {
+        self.all.index_for(host) == self.index
+    }
+}
+
+pub struct Server {
+    settings: ServerTls,
+    secrets: Secrets,
+    protocols: Protocols,
+    builder: suites::Builder,
+    certificates: Arc<Certificates>,
+    /// In the order of the settings' policies.
+    policies: Vec<Policy>,
+}
+
+struct Policy {
+    tickets: Tickets,
+    clients: Clients,
+    fallback: Fallback,
+}
+
+enum Clients {
+    Unasked(Box<ServerConfig>),
+    /// Each connection has a config of its own, whose verifier and tickets share a deadline.
+    Verified(Arc<Authorities>),
+}
+
+impl Server {
+    pub(super) fn new(
+        settings: &ServerTls,
+        secrets: &Secrets,
+        protocols: Protocols,
+        lasting: &Lasting,
+    ) -> io::Result<Self> {
+        let mut server = Self {
+            builder: suites::chosen(settings)?,
+            certificates: Arc::new(Certificates::new(settings, Arc::clone(&lasting.issued))),
+            policies: Vec::new(),
+            settings: settings.clone(),
+            secrets: secrets.clone(),
+            protocols,
+        };
+        for policy in &settings.clients.policies {
+            let policy = server.policy(policy.as_ref(), lasting)?;
+            server.policies.push(policy);
+        }
+        // A key that is too weak is refused here, and not in some client's handshake.
+        for served in server
+            .certificates
+            .files
+            .iter()
+            .filter(|it| it.needs_openssl())
+        {
+            let offered = server.policies[0]
+                .fallback
+                .offering(std::slice::from_ref(served));
+            let path = served.settings.path.display();
+            offered.map_err(|cause| io::Error::other(format!("{}, in {path}", reason(cause))))?;
+        }
+        Ok(server)
+    }
+
+    fn policy(&self, settings: Option<&ClientPolicy>, lasting: &Lasting) -> io::Result<Policy> {
+        let tickets = Tickets::new(&lasting.sessions, &self.secrets, settings);
+        Ok(Policy {
+            clients: match settings {
+                Some(it) => Clients::Verified(Arc::new(Authorities::new(it).map_err(reason)?)),
+                None => Clients::Unasked(
+                    self.assemble(Arc::new(NoClientAuth), tickets.clone())
+                        .into(),
+                ),
+            },
+            fallback: Fallback::new(&self.settings, settings, self.protocols).map_err(reason)?,
+            tickets,
+        })
+    }
+
+    fn assemble(&self, verifier: Arc<dyn ClientCertVerifier>, tickets: Tickets) -> ServerConfig {
+        let builder = self.builder.clone().with_client_cert_verifier(verifier);
+        let (mut config, tickets) = (
+            builder.with_cert_resolver(self.certificates.clone()),
+            Arc::new(tickets),
+        );
+        (config.ticketer, config.session_storage) = (tickets.clone(), tickets);
+        // Each resumption brings a new one, so a second would seldom repay its cost.
+        config.send_tls13_tickets = 1;
+        config.ignore_client_order = !self.settings.ciphers.is_empty();
+        config
+    }
+
+    pub(super) fn is_for(
+        &self,
+        settings: &ServerTls,
+        secrets: &Secrets,
+        protocols: Protocols,
+    ) -> bool {
+        (&self.settings, &self.secrets, self.protocols) == (settings, secrets, protocols)
+    }
+
+    fn policy_for(&self, hello: &Hello) -> usize {
+        (self.settings.clients).index_for(hello.name.as_deref().unwrap_or_default().as_bytes())
+    }
+
+    fn applied(&self, index: usize) -> Option<AppliedPolicy> {
+        let all = (self.policies.len() > 1).then(|| Arc::clone(&self.settings.clients))?;
+        Some(AppliedPolicy { all, index })
+    }
+
+    /// For one connection. Without a protocol, rustls accepts a client whatever that offers.
+    fn config(&self, policy: usize, protocol: Option<&[u8]>) -> Arc<ServerConfig> {
+        let Policy {
+            tickets, clients, ..
+        } = &self.policies[policy];
+        let mut config = match clients {
+            Clients::Unasked(config) => ServerConfig::clone(config),
+            Clients::Verified(authorities) => {
+                let (authorities, deadline) =
+                    (Arc::clone(authorities), Arc::<AtomicU64>::default());
+                let tickets = tickets.ending_by(Arc::clone(&deadline));
+                self.assemble(
+                    Arc::new(ClientVerifier {
+                        authorities,
+                        deadline,
+                    }),
+                    tickets,
+                )
+            }
+        };
+        config.alpn_protocols.extend(protocol.map(Vec::from));
+        Arc::new(config)
+    }
+
+    /// `hello` is still unread in `socket`.
+    pub async fn accept(
+        &self,
+        hello: &Hello,
+        mut socket: BufSocket,
+    ) -> io::Result<(Socket, Negotiated)> {
+        let policy = self.policy_for(hello);
+        let is_http2 = self.protocols == Protocols::Http1And2 && hello.offers(HTTP2);
+        let protocol = is_http2
+            .then_some(HTTP2)
+            .or(hello.offers(HTTP1).then_some(HTTP1));
+        let connection = match answer(self.config(policy, protocol), hello, &mut socket) {
+            Ok(connection) => connection,
+            Err(cause) => {
+                debug!("a hello goes to OpenSSL: {cause}");
+                return Box::pin(self.fall_back(hello, policy, socket)).await;
+            }
+        };
+        let mut stream = Box::new(RustlsStream::new(connection, socket));
+        stream.handshake().await?;
+        let negotiated = Negotiated {
+            handshake: match stream.connection.handshake_kind() {
+                Some(HandshakeKind::Resumed) => Handshake::Resumed,
+                _ => Handshake::Full,
+            },
+            is_http2,
+            certificate: (stream.connection.peer_certificates())
+                .and_then(|chain| Some(chain.first()?.to_vec())),
+            policy: self.applied(policy),
+        };
+        Ok((Socket::Rustls(stream), negotiated))
+    }
+
+    async fn fall_back(
+        &self,
+        hello: &Hello,
+        policy: usize,
+        socket: BufSocket,
+    ) -> io::Result<(Socket, Negotiated)> {
+        let candidates = self.certificates.candidates(hello.name.as_deref());
+        let stream = self.policies[policy]
+            .fallback
+            .accept(&candidates, socket)
+            .await?;
+        let negotiated = Negotiated {
+            handshake: Handshake::OpenSsl,
+            is_http2: stream.ssl().selected_alpn_protocol() == Some(HTTP2),
+            certificate: stream
+                .ssl()
+                .peer_certificate()
+                .map(|it| it.to_der())
+                .transpose()?,
+            policy: self.applied(policy),
+        };
+        Ok((Socket::openssl(stream), negotiated))
+    }
+}
+
+/// Has rustls answer the hello. If it will not, nothing has been consumed or sent.
+fn answer(
+    config: Arc<ServerConfig>,
+    hello: &Hello,
+    socket: &mut BufSocket,
+) -> io::Result<ServerConnection> {
+    if hello.length == 0 || hello.limits_records {
+        return Err(io::Error::other(
+            "it cannot be read, or asks for short records",
+        ));
+    }
+    let mut connection = ServerConnection::new(config).map_err(io::Error::other)?;
+    let mut records = &socket.unread()[..hello.length];
+    while !records.is_empty() && connection.read_tls(&mut records)? > 0 {
+        connection.process_new_packets().map_err(io::Error::other)?;
+    }
+    socket.consume(hello.length);
+    Ok(connection)
+}

@@ -1,0 +1,261 @@
+//! The stream of one request.
+
+use std::io::{self, ErrorKind};
+use std::pin::pin;
+use std::task::{Context, Poll, ready};
+
+use bytes::Bytes;
+use futures::FutureExt;
+use futures::future::{BoxFuture, MaybeDone};
+use http::HeaderMap;
+use http::header::CONTENT_LENGTH;
+use http::request::Parts;
+use quinn::{Connection, RecvStream, SendStream};
+
+use super::frames::{DATA, FrameReader, HEADERS, Piece, write_header};
+use super::{Code, Codec, Error, enforce, number};
+use crate::memory::Reservation;
+use crate::wire::http2::{CONNECTION_FIELDS, Unsent};
+use crate::wire::{Fields, Frame, Malformed, Stream};
+
+/// An upload moves at most this much in each round trip.
+pub const STREAM_WINDOW: u32 = 1 << 20;
+const UNEXPECTED: Error = Error::Connection(Code::H3_FRAME_UNEXPECTED);
+
+/// Unless its response has been written whole, it is reset when dropped.
+pub struct Http3Stream {
+    connection: Connection,
+    codec: Codec,
+    incoming: Incoming,
+    outgoing: SendStream,
+    queue: Vec<Bytes>,
+    /// The response's last frame has been queued.
+    has_ended: bool,
+    is_finished: bool,
+    /// Done when the client has acknowledged the whole response, or wants no more of it.
+    stopped: Option<MaybeDone<BoxFuture<'static, ()>>>,
+}
+
+struct Incoming {
+    frames: FrameReader<RecvStream>,
+    peeked: Option<Piece>,
+    /// How much is still to come, if a length was stated.
+    expected: Option<u64>,
+    /// The end of a body waits for the stream's, so that no backend takes a broken one for whole.
+    last: Frame<'static>,
+    /// quinn does not say how much it holds, so while nobody reads, a full window is assumed.
+    unread: Reservation,
+}
+
+impl Http3Stream {
+    pub fn new(
+        connection: Connection,
+        codec: Codec,
+        (outgoing, incoming): (SendStream, RecvStream),
+    ) -> Self {
+        let incoming = Incoming {
+            frames: FrameReader::new(incoming, codec.limit),
+            peeked: None,
+            expected: None,
+            last: Frame::end(),
+            unread: Reservation::default(),
+        };
+        Self {
+            connection,
+            codec,
+            incoming,
+            outgoing,
+            queue: Vec::new(),
+            has_ended: false,
+            is_finished: false,
+            stopped: None,
+        }
+    }
+
+    pub fn poll_head(&mut self, cx: &mut Context<'_>) -> Poll<Result<Parts, Error>> {
+        let head = ready!(self.incoming.frames.poll_next(cx)).and_then(|piece| match piece {
+            Piece::Frame(HEADERS, frame) => self.codec.decode_request(frame),
+            Piece::End => Err(Malformed::Syntax.into()),
+            Piece::Frame(..) | Piece::Data(_) => Err(UNEXPECTED),
+        });
+        let head = head.map_err(|error| enforce(&self.connection, error))?;
+        check_fields(&head.headers)?;
+        let length = head
+            .headers
+            .get(CONTENT_LENGTH)
+            .map(|it| it.to_str().ok()?.parse().ok());
+        self.incoming.expected = length.map(|it| it.ok_or(Malformed::Framing)).transpose()?;
+        Poll::Ready(Ok(head))
+    }
+
+    pub fn stated_length(&self) -> Option<u64> {
+        self.incoming.expected
+    }
+
+    /// Unlike in HTTP/2, a head does not say. It is known once anything follows it.
+    pub fn poll_has_body(&mut self, cx: &mut Context<'_>) -> Poll<Result<bool, Error>> {
+        let incoming = &mut self.incoming;
+        incoming.assume_unread();
+        let piece = ready!(incoming.frames.poll_next(cx))
+            .map_err(|error| enforce(&self.connection, error))?;
+        Poll::Ready(match (incoming.peeked.insert(piece), incoming.expected) {
+            (Piece::End, Some(1..)) | (Piece::Data(_), Some(0)) => Err(Malformed::Framing.into()),
+            (Piece::End, _) => {
+                incoming.unread.resize(0);
+                Ok(false)
+            }
+            _ => Ok(true),
+        })
+    }
+
+    /// Queues a head, interim or final.
+    pub fn send_head(&mut self, head: http::Response<()>, is_last: bool) -> io::Result<()> {
+        let frame = self.codec.encode_response(head);
+        self.queue
+            .push(frame.map_err(|error| enforce(&self.connection, error))?);
+        self.has_ended = is_last;
+        Ok(())
+    }
+
+    pub fn is_finished(&self) -> bool {
+        self.is_finished
+    }
+
+    /// Ready when the client has the whole response, or has said that it wants no more, or has gone.
+    pub fn poll_stopped(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        let watch = || MaybeDone::Future(self.outgoing.stopped().map(drop).boxed());
+        self.stopped.get_or_insert_with(watch).poll_unpin(cx)
+    }
+
+    /// A count that grows while the connection gets any stream's data out.
+    pub fn progress(&self) -> u64 {
+        self.connection.stats().frame_tx.stream
+    }
+
+    pub fn reset(&mut self, code: Code) {
+        // Either half may have ended already.
+        let _ = (
+            self.outgoing.reset(number(code)),
+            self.incoming.frames.source.stop(number(code)),
+        );
+        self.is_finished = true;
+    }
+}
+
+impl Incoming {
+    fn assume_unread(&mut self) {
+        let window = STREAM_WINDOW.into();
+        self.unread
+            .resize(self.expected.map_or(window, |left| left.min(window)) as usize);
+    }
+
+    fn poll_frame(
+        &mut self,
+        cx: &mut Context<'_>,
+        codec: &Codec,
+    ) -> Poll<Result<Frame<'static>, Error>> {
+        loop {
+            let piece = match self.peeked.take() {
+                Some(piece) => piece,
+                None => ready!(self.frames.poll_next(cx))?,
+            };
+            match piece {
+                Piece::End if self.expected.is_some_and(|left| left > 0) => break,
+                Piece::End => {
+                    return Poll::Ready(Ok(std::mem::replace(&mut self.last, Frame::end())));
+                }
+                _ if self.last.trailers.is_some() => return Poll::Ready(Err(UNEXPECTED)),
+                Piece::Frame(HEADERS, frame) => {
+                    self.last.trailers =
+                        Some(Box::new(Fields::from(&codec.decode_trailers(frame)?)));
+                }
+                Piece::Frame(..) => return Poll::Ready(Err(UNEXPECTED)),
+                Piece::Data(data) => match self
+                    .expected
+                    .map(|left| left.checked_sub(data.len() as u64))
+                {
+                    Some(None) => break,
+                    Some(Some(0)) => (self.expected, self.last.data) = (Some(0), data.into()),
+                    left => {
+                        self.expected = left.flatten();
+                        return Poll::Ready(Ok(Frame::new(data, false)));
+                    }
+                },
+            }
+        }
+        Poll::Ready(Err(Malformed::Framing.into()))
+    }
+}
+
+/// RFC 9114, section 4.2.
+fn check_fields(fields: &HeaderMap) -> Result<(), Malformed> {
+    let is_valid = !CONNECTION_FIELDS
+        .iter()
+        .any(|name| fields.contains_key(*name))
+        && fields.get_all("te").iter().all(|it| it == "trailers");
+    is_valid.then_some(()).ok_or(Malformed::Syntax)
+}
+
+impl Stream for Http3Stream {
+    fn poll_frame(&mut self, cx: &mut Context<'_>, _: bool) -> Poll<io::Result<Frame<'_>>> {
+        let frame = self.incoming.poll_frame(cx, &self.codec);
+        match frame {
+            Poll::Ready(Ok(Frame { last: false, .. })) => self.incoming.assume_unread(),
+            _ => self.incoming.unread.resize(0),
+        }
+        frame.map_err(|error| enforce(&self.connection, error).into())
+    }
+
+    fn send(&mut self, frame: Frame<'_>) -> io::Result<()> {
+        if self.has_ended {
+            return Ok(());
+        }
+        if !frame.data.is_empty() {
+            let mut header = Vec::new();
+            write_header(DATA, frame.data.len(), &mut header);
+            self.queue
+                .extend([header.into(), Unsent::counted(frame.data.into(), None)]);
+        }
+        if let Some(trailers) = frame.trailers {
+            let mut map = HeaderMap::new();
+            trailers.write(&mut map);
+            self.queue.push(
+                self.codec
+                    .encode_trailers(map)
+                    .map_err(|error| enforce(&self.connection, error))?,
+            );
+        }
+        self.has_ended = frame.last;
+        Ok(())
+    }
+
+    /// The connection's task does the sending. This waits until quinn has taken what is queued.
+    fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        while !self.queue.is_empty() {
+            let written = ready!(pin!(self.outgoing.write_chunks(&mut self.queue)).poll(cx))?;
+            self.queue.drain(..written.chunks);
+        }
+        if !self.has_ended && self.poll_stopped(cx).is_ready() {
+            return Poll::Ready(Err(ErrorKind::ConnectionReset.into()));
+        }
+        if self.has_ended && !self.is_finished {
+            self.outgoing.finish()?;
+            self.is_finished = true;
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    fn queued(&self) -> usize {
+        self.queue.iter().map(Bytes::len).sum()
+    }
+}
+
+impl Drop for Http3Stream {
+    /// quinn would end the stream in good order, and a cut response would pass for whole.
+    fn drop(&mut self) {
+        match self.is_finished {
+            true => drop(self.incoming.frames.source.stop(number(Code::H3_NO_ERROR))),
+            false => self.reset(Code::H3_INTERNAL_ERROR),
+        }
+    }
+}
