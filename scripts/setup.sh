@@ -32,13 +32,17 @@ conformance,drill       python3       command -v python3
 test,bench,script-lint  python3       command -v python3
 test,script-lint,drill  python3-venv  python3 -m ensurepip --version
 test                    prometheus    command -v promtool
+test                    pebble        command -v pebble
+test                    dnsmasq-base  command -v dnsmasq
+test                    knot          command -v knotd
+test                    knot-dnsutils  command -v knsupdate
 package                 dpkg-dev      command -v dpkg-shlibdeps
 test,package            git           command -v git
 package                 python3       command -v python3
 script-lint             shellcheck    command -v shellcheck
 '
 # Packages that bring a system service of the same name. Tests and benchmarks start their own.
-readonly SERVICES=(haproxy nginx prometheus redis-server)
+readonly SERVICES=(haproxy knot nginx prometheus redis-server)
 readonly SERVICE_POLICY=/usr/sbin/policy-rc.d
 
 say() { printf 'setup: %s\n' "$*" >&2; }

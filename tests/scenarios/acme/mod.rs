@@ -1,0 +1,8 @@
+//! Certificates by ACME, from authorities on loopback.
+
+mod challenges;
+mod fleet;
+mod names;
+mod renewal;
+mod setting;
+mod storage;

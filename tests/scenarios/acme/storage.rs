@@ -1,0 +1,116 @@
+//! What is kept on disk and in the store, and what outlasts the loss of either.
+
+use std::collections::BTreeSet;
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+
+use memchr::memmem;
+use serde_json::Value;
+use tempfile::TempDir;
+
+use super::setting::*;
+
+const WARNING: &str = "without `secret`";
+/// So that `DUMP` shows a value of any type as it is.
+const UNCOMPRESSED: &str = "rdbcompression no";
+
+#[tokio::test]
+async fn a_certificate_outlasts_a_flushed_store_and_a_restart_with_all_else_down() {
+    let (origin, authority) = (Origin::start("a"), StandIn::start());
+    let (mut redis, disk) = (Redis::with(UNCOMPRESSED).await, TempDir::new().unwrap());
+    let config = |dir: &str| {
+        let acme = authority.acme_in(&disk.path().join(dir), "domains: [a.test]");
+        site(&origin, acme).store(&redis).secret(SECRET)
+    };
+    let [first, second, third] = ["first", "second", "third"].map(config);
+    let orderer = Cirque::start(&first).await;
+    let certificate = authority.until_shown_by(&orderer, "a.test").await;
+    let follower = Cirque::start(&second).await;
+    let shown = authority.until_shown_by(&follower, "a.test").await;
+    assert_eq!(shown, certificate);
+    assert!(!checked(&orderer).await.contains(WARNING));
+
+    let records = lasting_keys(&redis).await;
+    assert!(!records.is_empty());
+    assert_no_private_key_in(&redis).await;
+    let pattern = format!("{}/first/v1/*/*.json", disk.path().display());
+    let files = Vec::from_iter(glob::glob(&pattern).unwrap().map(Result::unwrap));
+    let names = Vec::from_iter(files.iter().map(|file| file.file_name().unwrap()));
+    assert_eq!(names, ["a.test.json", "account.json"]);
+    for file in &files {
+        let mode = fs::metadata(file).unwrap().permissions().mode();
+        let record: Value = serde_json::from_slice(&fs::read(file).unwrap()).unwrap();
+        assert_eq!((mode & 0o777, &record["version"]), (0o600, &1.into()));
+    }
+
+    redis.run::<()>("FLUSHALL").await;
+    eventually(async || lasting_keys(&redis).await.is_superset(&records)).await;
+    let newcomer = Cirque::start(third).await;
+    let shown = authority.until_shown_by(&newcomer, "a.test").await;
+    assert_eq!(shown, certificate);
+    assert_eq!(authority.names_ordered(), ["a.test"]);
+
+    authority.stop();
+    redis.stop();
+    for (replica, config) in [(orderer, first), (follower, second)] {
+        replica.crash().await;
+        let restarted = Cirque::start(config).await;
+        let at_once = authority.shown_by(&restarted, "a.test").await;
+        assert_eq!(at_once.as_ref(), Some(&certificate));
+    }
+}
+
+#[tokio::test]
+async fn without_a_secret_no_key_is_put_in_the_store_and_check_says_so() {
+    let (origin, authority) = (Origin::start("a"), StandIn::start());
+    let redis = Redis::with(UNCOMPRESSED).await;
+    authority.state().held = Some(Step::Download);
+    let config = site(&origin, authority.acme("domains: [a.test]")).store(&redis);
+    let [first, second] = Cirque::replicas(&config).await;
+    authority.until_held(1).await;
+    assert_no_private_key_in(&redis).await;
+    authority.state().held = None;
+
+    assert_ne!(
+        authority.until_shown_by(&first, "a.test").await,
+        authority.until_shown_by(&second, "a.test").await
+    );
+    assert_eq!(lasting_keys(&redis).await, BTreeSet::new());
+    assert_no_private_key_in(&redis).await;
+    let said = checked(&first).await;
+    assert!(said.contains(WARNING), "{said}");
+}
+
+/// All that `check` says of this replica's file, which must be valid.
+async fn checked(replica: &Cirque) -> String {
+    let check = Command::new("check").config(replica.path("cirque.yaml"));
+    let ran = check.run().await;
+    assert_eq!(ran.code, 0, "{ran:?}");
+    ran.stdout + &ran.stderr
+}
+
+/// Leaves out leases and challenges, which expire within a day.
+async fn lasting_keys(redis: &Redis) -> BTreeSet<String> {
+    let mut lasting = BTreeSet::new();
+    for key in redis.run::<Vec<String>>("KEYS *acme:v1:*").await {
+        if let -1 | 86_401.. = redis.run::<i64>(&format!("TTL {key}")).await {
+            lasting.insert(key);
+        }
+    }
+    lasting
+}
+
+async fn assert_no_private_key_in(redis: &Redis) {
+    // How a P-256 key begins: in PEM, in base64 of either kind, and in DER.
+    let signs: [&[u8]; 3] = [
+        b"PRIVATE KEY",
+        b"AgEAMBMGByqGSM49",
+        b"\x02\x01\x00\x30\x13\x06\x07\x2a\x86\x48\xce\x3d",
+    ];
+    for key in redis.run::<Vec<String>>("KEYS *").await {
+        let value: Option<Vec<u8>> = redis.run(&format!("DUMP {key}")).await;
+        let value = value.unwrap_or_default();
+        let has = |sign: &&[u8]| memmem::find(&value, sign).is_some();
+        assert!(!signs.iter().any(has), "{key} holds a private key");
+    }
+}
