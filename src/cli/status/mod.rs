@@ -1,5 +1,6 @@
 //! `cirque status`
 
+mod certificates;
 mod report;
 mod stats;
 

@@ -13,9 +13,12 @@ pub fn text(stats: &Stats, problems: &[String]) -> String {
     let mut parts = vec![summary(stats)];
     parts.extend(stats.pools.iter().map(|(name, it)| pool(name, it)));
     parts.push(caches(stats));
+    parts.extend(stats.certificates.table());
+    let certificates = stats.certificates.warnings();
     let problems = problems.iter().map(|it| format!("problem: {it}"));
     let lines = String::from_iter(
         warnings(stats)
+            .chain(certificates.iter().map(|it| format!("warning: {it}")))
             .chain(problems)
             .map(|it| format!("{}\n", inert(&it))),
     );

@@ -5,6 +5,8 @@ use std::collections::BTreeMap;
 
 use serde::Deserialize;
 
+use super::certificates::Certificates;
+
 #[derive(Deserialize)]
 pub struct Stats {
     pub version: String,
@@ -19,6 +21,8 @@ pub struct Stats {
     pub failures: BTreeMap<String, u64>,
     #[serde(default)]
     pub caches: BTreeMap<String, Cache>,
+    #[serde(default)]
+    pub certificates: Certificates,
     pub store: Option<Store>,
     pub memory: Option<Memory>,
     #[serde(default)]
@@ -150,6 +154,7 @@ impl Stats {
             let cause = error.lines().next().unwrap_or_default();
             problems.push(format!("the last reload failed: {cause}"));
         }
+        problems.extend(self.certificates.problems());
         problems
     }
 }

@@ -1,6 +1,7 @@
 //! `status`, against a balancer and against what is none.
 
 use std::fmt::Display;
+use std::time::UNIX_EPOCH;
 
 use serde_json::{Value, json};
 
@@ -58,6 +59,7 @@ async fn it_shows_pools_backends_and_hit_rates() {
     assert_eq!(row(&report, "a")[..6], ["a", "up", "1", "0", "1", "0"]);
     assert_eq!(row(&report, "a")[7..11], ["1", "0", "0", "0"]);
     assert_eq!(row(&report, "memory")[3], "of");
+    assert!(!report.to_lowercase().contains("certificate"), "{report}");
     assert_eq!(row(&report, "b")[1], "down");
     assert!(row(&report, "b").contains(&"refused"), "{report}");
     assert_eq!(
@@ -90,6 +92,87 @@ async fn it_exits_with_3_while_a_pool_a_reload_or_the_store_has_a_problem() {
     redis.stop();
     cirque.until_metric("cirque_store_up", &[], 0).await;
     assert_problem(&ask().await, "the store is down");
+}
+
+#[tokio::test]
+async fn a_name_that_gets_no_certificate_is_a_problem_and_an_expired_file_is_a_warning() {
+    let (origin, closed) = (Origin::start("a"), Port::reserve());
+    let old = Certificate::authority().issue_until(&["old.test"], 1);
+    let serving = |acme: &str| {
+        let tls = format!("{{certificates: [{{{}}}], {acme}}}", old.settings());
+        config(&[&origin]).top(format!(
+            "listeners: [{{address: '127.0.0.1:0', tls: {tls}}}]"
+        ))
+    };
+    let cirque = Cirque::start(serving("")).await;
+    let ask = || status(cirque.admin().address).run();
+
+    let report = ask().await.text();
+    assert_eq!(row(&report, &old.cert_file())[1..3], ["file", "expired"]);
+    let warning = format!("warning: certificate {} has expired", old.cert_file());
+    assert!(report.contains(&warning), "{report}");
+
+    let directory = format!("directory: 'http://{}/dir'", closed.address);
+    let acme = format!("acme: {{accept_terms: true, {directory}, dir: acme, domains: [a.test]}}");
+    cirque.reload(serving(&acme)).await;
+    eventually(async || ask().await.code != 0).await;
+
+    let ran = ask().await;
+    assert_problem(
+        &ran,
+        "certificate a.test could not be obtained (unreachable)",
+    );
+    assert_eq!(row(&ran.stdout, "a.test")[1..4], ["acme", "failing", "-"]);
+    assert!(
+        row(&ran.stdout, "a.test").contains(&"unreachable:"),
+        "{ran:?}"
+    );
+}
+
+#[tokio::test]
+async fn among_1000_certificates_problems_come_first_and_the_rest_are_counted() {
+    let now = UNIX_EPOCH.elapsed().unwrap().as_secs();
+    let ask = async |last: &[(&str, Option<u64>)]| {
+        let sound = vec![("valid", Some(now + 160 * 3600 + 1800)); 1000 - last.len()];
+        let all = sound
+            .iter()
+            .chain(last)
+            .zip(0..)
+            .map(|((state, end), index)| {
+                let error =
+                    (*state == "failing").then(|| json!({"kind": "dns", "message": "refused"}));
+                json!({"name": format!("{index}.test"), "source": "acme", "state": state,
+                   "expires_at": end, "error": error})
+            });
+        let page = json!({"version": "1", "pools": {}, "certificates": Vec::from_iter(all)});
+        let server = impostor(200, page);
+        status(server.address()).run().await
+    };
+
+    let served = ask(&[("pending", None), ("failing", Some(now + 9000))]).await;
+    let report = served.text();
+    let rows = report
+        .lines()
+        .skip_while(|it| !it.starts_with("CERTIFICATE"));
+    let names = Vec::from_iter(rows.filter_map(|it| it.split(' ').next()));
+    assert_eq!(names[1..4], ["999.test", "998.test", "0.test"]);
+    assert_eq!(
+        row(&report, "0.test")[2..],
+        ["valid", "in", "6d", "16h", "-"]
+    );
+    for words in [
+        "certificates: 1 failing, 1 pending, 998 valid",
+        "and 980 more, 980 of them valid",
+        "warning: certificate 999.test could not be renewed (dns)",
+    ] {
+        assert!(report.contains(words), "{report}");
+    }
+
+    let lost = ask(&[("expired", Some(now - 9000)); 300]).await;
+    assert_problem(&lost, "certificate 700.test has expired");
+    assert_problem(&lost, "and 295 more of the certificates");
+    assert!(lost.stdout.contains("and 950 more, 700 of them valid"));
+    assert!(lost.stdout.lines().count() < 70, "{lost:?}");
 }
 
 #[tokio::test]
@@ -251,6 +334,10 @@ async fn fields_of_another_version_are_ignored_and_its_text_stays_text() {
         "caches": {text: {"hits": 1, "colour": "red"}},
         "store": {"kind": "peers", "up": false, "last_error": text, "role": text, "term": {}},
         "reloads": {"error": text},
+        "certificates": [
+            {"name": text, "source": text, "state": text, "expires_at": u64::MAX, "issuer": 1},
+            {"name": text, "source": "acme", "error": {"kind": text, "message": text.repeat(99)}},
+        ],
         "pools": {text: {"depth": 2, "backends": [backend]}},
     });
     let (server, refusing) = (impostor(200, &page), impostor(403, json!({"error": text})));
