@@ -39,6 +39,15 @@
  * @property {string | null} [role]
  * @property {string | null} [leader]
  *
+ * @typedef {object} Certificate
+ * @property {"acme" | "file"} source
+ * @property {string} name The host name, or the file's path.
+ * @property {"valid" | "pending" | "failing" | "expiring" | "expired" | "not_yet_valid"} state
+ * @property {number | null} expires_at In seconds since the epoch.
+ * @property {number | null} renews_at The time of the next order, or of its retry.
+ * @property {number} failures
+ * @property {{kind: string, message: string} | null} error
+ *
  * @typedef {{le_ms: number, requests: number}} Bucket
  * @typedef {{hits: number, misses: number, size: number, hit_rate: number}} Cache
  * @typedef {{state: string, hits: number, objects: number, bytes: number, limit_bytes: number}} Tier
@@ -59,6 +68,8 @@
  * @property {Record<string, Pool>} pools
  * @property {Record<string, Totals>} routes
  * @property {Record<string, number>} mirrored
+ * @property {Certificate[]} [certificates] An open page may outlive a return to a version without these two.
+ * @property {{full: number, resumed: number, openssl: number, quic: number}} [handshakes]
  */
 
 /** A late reading is soon replaced by the next. What an operator asks for is worth a longer wait. */

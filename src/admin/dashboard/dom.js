@@ -1,7 +1,12 @@
 // Changes to the page. Text only ever goes in as text, and what has not changed is left alone, so
 // that a selection, the focus and a screen reader's place all survive a refresh.
 
+import { count, counted } from "./format.js";
+
 /** @typedef {"good" | "warn" | "bad" | "idle"} Tone */
+
+const AT_FIRST = 10;
+const MORE = 100;
 
 /**
  * @template {Element} T
@@ -97,4 +102,26 @@ function arrange(parent, wanted) {
   for (const child of present) if (child !== anchor) child.remove();
   anchor.before(...wanted.slice(0, wanted.indexOf(anchor)));
   anchor.after(...wanted.slice(wanted.indexOf(anchor) + 1));
+}
+
+/** A button that lengthens a list. */
+export class More {
+  limit = AT_FIRST;
+
+  /** @param {HTMLElement} button @param {string} noun @param {() => void} redraw */
+  constructor(button, noun, redraw) {
+    this.button = button;
+    this.noun = noun;
+    button.addEventListener("click", () => {
+      this.limit += MORE;
+      redraw();
+    });
+  }
+
+  /** @param {number} left How many are not shown. */
+  offer(left) {
+    this.button.hidden = left <= 0;
+    const more = counted(Math.min(left, MORE), `more ${this.noun}`);
+    write(this.button, left > MORE ? `Show ${more}, of ${count(left)}` : `Show ${more}`);
+  }
 }

@@ -1,6 +1,7 @@
 // Reads the statistics every second, and says so when it cannot.
 
 import { explain, hasToken, Refusal, readStats, setToken } from "./api.js";
+import { showCertificates } from "./certificates.js";
 import { charts } from "./chart.js";
 import { find, part, write } from "./dom.js";
 import { clock, span } from "./format.js";
@@ -62,6 +63,7 @@ function show(stats) {
   else write(part("#link"), `Cached at ${clock(shown.time)}`, "warn");
   history.add(stats, now);
   showPools(stats, history);
+  showCertificates(stats);
   showPanels(stats);
   offerPools(stats);
 }

@@ -27,6 +27,7 @@ static PARTS: &[File] = &[
     built_in!("style.css", "text/css; charset=utf-8"),
     built_in!("api.js", SCRIPT),
     built_in!("backend.js", SCRIPT),
+    built_in!("certificates.js", SCRIPT),
     built_in!("chart.js", SCRIPT),
     built_in!("dom.js", SCRIPT),
     built_in!("format.js", SCRIPT),

@@ -1,6 +1,7 @@
 // The verdict, the caches, the store, memory, the last reload, the failures, and the routes that have names.
 
 import { CONDITIONS, conditionOf, takesRequests } from "./backend.js";
+import { certificateTroubles } from "./certificates.js";
 import { fill, make, part, write } from "./dom.js";
 import { bytes, count, counted, percent, span, UNKNOWN } from "./format.js";
 
@@ -25,7 +26,7 @@ const named = (pools) =>
   pools.length > POOLS_NAMED ? counted(pools.length, "pool") : pools.map(([name]) => name).join(", ");
 
 /** What matters most, in one line. @param {Stats} stats @returns {{text: string, tone: Tone}} */
-export function verdict({ pools, store, memory, reloads, response_tiers }) {
+export function verdict({ pools, store, memory, reloads, response_tiers, certificates = [] }) {
   const backends = Object.values(pools).flatMap((pool) => pool.backends);
   const out = Object.entries(pools).filter(([, pool]) => !pool.backends.some(takesRequests));
   const tried = out.filter(
@@ -36,6 +37,7 @@ export function verdict({ pools, store, memory, reloads, response_tiers }) {
     const number = backends.filter((backend) => conditionOf(backend) === condition).length;
     return number > 0 && condition !== "up" ? `${counted(number, "backend")} ${condition}` : [];
   });
+  const troubles = certificateTroubles(certificates);
   const problems = [
     refusing.length > 0 && `No backend serves ${named(refusing)}`,
     tried.length > 0 && `Backends that are down serve ${named(tried)}`,
@@ -43,9 +45,11 @@ export function verdict({ pools, store, memory, reloads, response_tiers }) {
     memory.pressure !== "low" && "Memory is short",
     Object.values(response_tiers).some(({ state }) => state === "failing") && "A tier of the response cache is failing",
     reloads.error !== null && "The last reload failed",
+    ...troubles.map(({ text }) => text),
     ...states,
   ].filter(Boolean);
-  if (problems.length > 0) return { text: problems.join(" · "), tone: out.length > 0 || !store.up ? "bad" : "warn" };
+  const grave = out.length > 0 || !store.up || troubles.some(({ tone }) => tone === "bad");
+  if (problems.length > 0) return { text: problems.join(" · "), tone: grave ? "bad" : "warn" };
   const text = ["Running, with no backends", "The backend is up"][backends.length];
   return { text: text ?? `All ${count(backends.length)} backends are up`, tone: "good" };
 }

@@ -1,14 +1,12 @@
 // The pools and their backends: filtered, problems first, and a screenful at a time.
 
 import { BackendRow, CONDITIONS, conditionOf, takesRequests } from "./backend.js";
-import { copyOf, find, List, make, part, write } from "./dom.js";
-import { count, counted, rounded } from "./format.js";
+import { copyOf, find, List, More, make, part, write } from "./dom.js";
+import { count, rounded } from "./format.js";
 
 /** @import { Backend, Pool, Stats } from "./api.js" */
 /** @import { History } from "./history.js" */
 
-const AT_FIRST = 10;
-const MORE = 100;
 /** For this long after the pointer moves over the rows, none slips from under it. */
 const HOLD_MS = 3000;
 
@@ -23,31 +21,9 @@ function rearrange() {
   redraw();
 }
 
-/** A button that lengthens a list. */
-class More {
-  limit = AT_FIRST;
-
-  /** @param {HTMLElement} button @param {string} noun */
-  constructor(button, noun) {
-    this.button = button;
-    this.noun = noun;
-    button.addEventListener("click", () => {
-      this.limit += MORE;
-      rearrange();
-    });
-  }
-
-  /** @param {number} left How many are not shown. */
-  offer(left) {
-    this.button.hidden = left <= 0;
-    const more = counted(Math.min(left, MORE), `more ${this.noun}`);
-    write(this.button, left > MORE ? `Show ${more}, of ${count(left)}` : `Show ${more}`);
-  }
-}
-
 class PoolView {
   element = make("section", "pool", copyOf("pool"));
-  #more = new More(part(".more", this.element), "backend");
+  #more = new More(part(".more", this.element), "backend", rearrange);
 
   /** @param {string} name */
   constructor(name) {
@@ -82,7 +58,7 @@ class PoolView {
 }
 
 const pools = new List(part("#pools"), (name) => new PoolView(name));
-const morePools = new More(part("#more-pools"), "pool");
+const morePools = new More(part("#more-pools"), "pool", rearrange);
 
 /** Lower is worse. One that is up with a reason has begun to fail its probes. @param {Backend} backend */
 const rank = (backend) => CONDITIONS.indexOf(conditionOf(backend)) + (backend.reason === null ? 1 : 0);
