@@ -55,18 +55,90 @@ tests:
             exp_annotations: {summary: "a refused a reload, and kept its old config"}
       - {alertname: CirqueReloadFailed, eval_time: 20m}
 
-  - name: a certificate with 13 days left until it is renewed, but not one with 15
+  - name: orders that keep failing, once for all replicas and in whatever way, but not for a moment
     interval: 1m
     input_series:
-      - {series: 'cirque_certificate_expiry_timestamp_seconds{instance="a", file="old.pem"}', values: 1123200x4 7776000}
-      - {series: 'cirque_certificate_expiry_timestamp_seconds{instance="a", file="new.pem"}', values: 1296000x5}
+      - {series: 'cirque_acme_failures{instance="a", name="x.test"}', values: 0 1+1x19}
+      - {series: 'cirque_acme_last_error{instance="a", name="x.test", kind="unreachable"}', values: _ 1x12 stale}
+      - {series: 'cirque_acme_last_error{instance="a", name="x.test", kind="validation"}', values: _x14 1x6}
+      - {series: 'cirque_acme_failures{instance="b", name="x.test"}', values: 0 1+1x19}
+      - {series: 'cirque_acme_last_error{instance="b", name="x.test", kind="validation"}', values: _ 1x19}
+      - {series: 'cirque_acme_failures{instance="a", name="told-to-wait.test"}', values: 0 1x19}
+      - {series: 'cirque_acme_last_error{instance="a", name="told-to-wait.test", kind="rate_limited"}', values: _ 1x19}
+      - {series: 'cirque_acme_failures{instance="a", name="mended.test"}', values: 3x15 0x4}
+      - {series: 'cirque_acme_last_error{instance="a", name="mended.test", kind="dns"}', values: 1x13 stale}
+      - {series: 'cirque_acme_failures{instance="a", name="lately.test"}', values: 0x15 4x4}
+      - {series: 'cirque_acme_last_error{instance="a", name="lately.test", kind="dns"}', values: _x16 1x4}
+    alert_rule_test:
+      - {alertname: CirqueCertificateOrderFailing, eval_time: 15m}
+      - alertname: CirqueCertificateOrderFailing
+        eval_time: 17m
+        exp_alerts:
+          - exp_labels: {severity: warning, name: x.test, kind: validation}
+            exp_annotations: {summary: "Orders of a certificate for x.test keep failing: validation"}
+          - exp_labels: {severity: warning, name: told-to-wait.test, kind: rate_limited}
+            exp_annotations: {summary: "Orders of a certificate for told-to-wait.test keep failing: rate_limited"}
+
+  - name: a name with no certificate, but not a first order, a failed renewal or a file
+    interval: 1m
+    input_series:
+      - {series: 'cirque_certificate_state{instance="a", name="x.test", source="acme", state="pending"}', values: 1x4 stale}
+      - {series: 'cirque_certificate_state{instance="a", name="x.test", source="acme", state="failing"}', values: _x5 1x6}
+      - {series: 'cirque_certificate_state{instance="b", name="x.test", source="acme", state="failing"}', values: 1x11}
+      - {series: 'cirque_acme_certificate_expiry_timestamp_seconds{instance="b", name="x.test"}', values: 576000x11}
+      - {series: 'cirque_certificate_state{instance="a", name="new.test", source="acme", state="pending"}', values: _x9 1x2}
+      - {series: 'cirque_certificate_state{instance="a", name="x.pem", source="file", state="valid"}', values: 1x11}
+    alert_rule_test:
+      - {alertname: CirqueCertificateMissing, eval_time: 9m}
+      - alertname: CirqueCertificateMissing
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a, name: x.test}
+            exp_annotations: {summary: a has no certificate for x.test}
+
+  - name: a certificate near its end until it is replaced, but not a new one of 160 hours
+    interval: 1m
+    input_series:
+      - {series: 'cirque_certificate_state{instance="a", name="old.pem", source="file", state="expiring"}', values: 1x4 stale}
+      - {series: 'cirque_certificate_state{instance="a", name="short.pem", source="file", state="valid"}', values: 1x5}
+      - {series: 'cirque_certificate_expiry_timestamp_seconds{instance="a", file="short.pem"}', values: 576000x5}
     alert_rule_test:
       - alertname: CirqueCertificateExpiring
         eval_time: 1m
         exp_alerts:
-          - exp_labels: {severity: warning, instance: a, file: old.pem}
-            exp_annotations: {summary: old.pem on a has under 14 days left}
+          - exp_labels: {severity: warning, instance: a, name: old.pem, source: file, state: expiring}
+            exp_annotations: {summary: The certificate old.pem on a is near its end}
       - {alertname: CirqueCertificateExpiring, eval_time: 5m}
+
+  - name: 23 hours left, but not a third of 160 hours or of 90 days, nor one that has expired
+    interval: 1m
+    input_series:
+      - {series: 'cirque_acme_certificate_expiry_timestamp_seconds{instance="a", name="x.test"}', values: 82800x6}
+      - {series: 'cirque_acme_certificate_expiry_timestamp_seconds{instance="a", name="short.test"}', values: 192000x6}
+      - {series: 'cirque_acme_certificate_expiry_timestamp_seconds{instance="a", name="long.test"}', values: 2592000x6}
+      - {series: 'cirque_acme_certificate_expiry_timestamp_seconds{instance="a", name="gone.test"}', values: 60x6}
+    alert_rule_test:
+      - alertname: CirqueCertificateNotRenewed
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a, name: x.test}
+            exp_annotations: {summary: The certificate x.test on a has under a day left}
+
+  - name: a certificate that has expired or is not yet valid, but not a clock that is a minute behind
+    interval: 1m
+    input_series:
+      - {series: 'cirque_certificate_state{instance="a", name="x.test", source="acme", state="expired"}', values: 1x3}
+      - {series: 'cirque_certificate_state{instance="a", name="early.pem", source="file", state="not_yet_valid"}', values: 1x3}
+      - {series: 'cirque_certificate_state{instance="a", name="new.test", source="acme", state="not_yet_valid"}', values: _x2 1x1}
+      - {series: 'cirque_certificate_state{instance="a", name="old.pem", source="file", state="expiring"}', values: 1x3}
+    alert_rule_test:
+      - alertname: CirqueCertificateInvalid
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a, name: x.test, source: acme, state: expired}
+            exp_annotations: {summary: The certificate x.test on a has expired}
+          - exp_labels: {severity: critical, instance: a, name: early.pem, source: file, state: not_yet_valid}
+            exp_annotations: {summary: The certificate early.pem on a is not yet valid}
 
   - name: what is dropped now, but not what was dropped long ago
     interval: 1m

@@ -29,12 +29,6 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} refused a reload, and kept its old config"
 
-      - alert: CirqueCertificateExpiring
-        expr: cirque_certificate_expiry_timestamp_seconds - time() < 14 * 86400
-        labels: {severity: warning}
-        annotations:
-          summary: "{{ $labels.file }} on {{ $labels.instance }} has under 14 days left"
-
       - alert: CirqueAccessLogDropping
         expr: increase(cirque_access_log_dropped_total[15m]) > 0
         labels: {severity: warning}
@@ -115,6 +109,50 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: 'Over 5% of requests to {{ or $labels.pool "no pool" }} take more than a second'
+
+  - name: cirque-certificates
+    rules:
+      # Not `for`, which would begin again whenever the kind of error changed.
+      - alert: CirqueCertificateOrderFailing
+        expr: |
+          count by (job, name, kind) (
+            cirque_acme_last_error and on (job, instance, name) cirque_acme_failures offset 15m > 0)
+        labels: {severity: warning}
+        annotations:
+          summary: "Orders of a certificate for {{ $labels.name }} keep failing: {{ $labels.kind }}"
+
+      - alert: CirqueCertificateMissing
+        expr: |
+          count by (job, instance, name) (cirque_certificate_state{source="acme"})
+            unless on (job, instance, name) cirque_acme_certificate_expiry_timestamp_seconds > 0
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} has no certificate for {{ $labels.name }}"
+
+      # The state allows for the lifetime: 14 days are left of 90, and 26 hours of 160.
+      - alert: CirqueCertificateExpiring
+        expr: cirque_certificate_state{state="expiring"}
+        labels: {severity: warning}
+        annotations:
+          summary: "The certificate {{ $labels.name }} on {{ $labels.instance }} is near its end"
+
+      # Even one of 160 hours is due for renewal with more than two days left.
+      - alert: CirqueCertificateNotRenewed
+        expr: cirque_acme_certificate_expiry_timestamp_seconds - time() > 0 < 86400
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "The certificate {{ $labels.name }} on {{ $labels.instance }} has under a day left"
+
+      - alert: CirqueCertificateInvalid
+        expr: cirque_certificate_state{state=~"expired|not_yet_valid"}
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: >-
+            The certificate {{ $labels.name }} on {{ $labels.instance }}
+            {{ if eq $labels.state "expired" }}has expired{{ else }}is not yet valid{{ end }}
 
   - name: cirque-store
     rules:

@@ -3,6 +3,7 @@
 mod compose;
 mod prometheus;
 mod queries;
+mod troubled;
 
 fn path(name: &str) -> String {
     format!("{}/conf/{name}", env!("CARGO_MANIFEST_DIR"))

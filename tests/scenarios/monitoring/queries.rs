@@ -5,23 +5,9 @@ use std::collections::BTreeSet;
 use serde_json::Value;
 
 use super::prometheus::Prometheus;
+use super::troubled::{TOKEN, Troubled};
 use super::{document, path};
 use crate::harness::*;
-
-const TOKEN: &str = "for-prometheus";
-
-/// With a certificate, so that it has every metric, and with a pool that has lost its backend.
-async fn troubled(origin: &Origin, dead: &Origin, site: &Certificate) -> Cirque {
-    let tls = format!("tls: {{certificates: [{{{}}}]}}", site.settings());
-    let free = "address: '127.0.0.1:0'";
-    let config = Config::of(Lane::Express, [origin])
-        .pool("gone", [dead])
-        .route("{pool: web}")
-        .route("{path: /gone, pool: gone}")
-        .top(format!("listeners: [{{{free}}}, {{{free}, {tls}}}]"))
-        .top(format!("admin: {{{free}, token: {TOKEN}}}"));
-    Cirque::start(config).await
-}
 
 fn each<'a>(list: &'a Value, inner: &'a str) -> impl Iterator<Item = &'a Value> {
     let lists = list.as_array().unwrap().iter();
@@ -90,26 +76,20 @@ async fn promtool_accepts_the_rules_and_each_fires_when_it_should() {
 
 #[tokio::test]
 async fn promtool_accepts_the_live_metrics() {
-    let (origin, dead) = (Origin::start("a"), Origin::dead("b"));
-    let site = Certificate::authority().issue(&["localhost"]);
-    let cirque = troubled(&origin, &dead, &site).await;
-    assert_eq!(cirque.get("/").await.status, 200);
-    assert_eq!(cirque.get("/gone").await.status, 503);
+    let troubled = Troubled::start().await;
+    assert_eq!(troubled.cirque.get("/").await.status, 200);
+    assert_eq!(troubled.cirque.get("/gone").await.status, 503);
 
-    let scrape = cirque.admin().get("/metrics");
-    let page = scrape.header("authorization", &format!("Bearer {TOKEN}"));
-    let page = page.await.text();
+    let page = troubled.metrics().await;
 
     assert!(page.contains("cirque_certificate_expiry_timestamp_seconds{"));
     run_tool("promtool check metrics", &page).await;
 }
 
 #[tokio::test]
-async fn prometheus_has_all_that_the_alerts_ask_for_and_notices_a_dead_pool() {
-    let (origin, dead) = (Origin::start("a"), Origin::dead("b"));
-    let site = Certificate::authority().issue(&["localhost"]);
-    let cirque = troubled(&origin, &dead, &site).await;
-    let prometheus = Prometheus::watching(&cirque, TOKEN).await;
+async fn prometheus_has_all_that_the_alerts_ask_for_and_notices_what_is_wrong() {
+    let troubled = Troubled::start().await;
+    let prometheus = Prometheus::watching(&troubled.cirque, TOKEN).await;
 
     for rule in each(&document("monitoring/alerts.yml")["groups"], "rules") {
         assert_all_exist(&prometheus, text(rule, "expr")).await;
@@ -119,18 +99,24 @@ async fn prometheus_has_all_that_the_alerts_ask_for_and_notices_a_dead_pool() {
         eventually(async || prometheus.finds(&raised).await).await;
     }
     assert!(!prometheus.finds("ALERTS{pool='web'}").await);
+    for raised in [
+        "ALERTS{alertname='CirqueCertificateMissing', name='refused.test'}",
+        "ALERTS{alertname='CirqueCertificateExpiring'}",
+        "count(ALERTS{alertname='CirqueCertificateInvalid'}) == 2",
+    ] {
+        eventually(async || prometheus.finds(raised).await).await;
+    }
+    assert!(!prometheus.finds("ALERTS{name='issued.test'}").await);
 }
 
 #[tokio::test]
 async fn every_panel_of_the_dashboard_draws_something() {
-    let (origin, dead) = (Origin::start("a"), Origin::dead("b"));
-    let site = Certificate::authority().issue(&["localhost"]);
-    let cirque = troubled(&origin, &dead, &site).await;
-    let prometheus = Prometheus::watching(&cirque, TOKEN).await;
+    let troubled = Troubled::start().await;
+    let prometheus = Prometheus::watching(&troubled.cirque, TOKEN).await;
     // The panels of failures hide what is zero.
-    assert_eq!(cirque.get("/").await.status, 200);
-    origin.kill();
-    assert_eq!(cirque.get("/").await.status, 502);
+    assert_eq!(troubled.cirque.get("/").await.status, 200);
+    troubled.origin.kill();
+    assert_eq!(troubled.cirque.get("/").await.status, 502);
 
     let dashboard = document("monitoring/grafana.json");
     let fill_in = |query: &str| {
