@@ -1,6 +1,7 @@
 //! Throwaway authorities, and the certificates that they issue.
 
 use std::net::IpAddr;
+use std::ops::Range;
 use std::path::PathBuf;
 
 use openssl::asn1::Asn1Time;
@@ -30,7 +31,7 @@ pub struct Certificate {
 
 impl Certificate {
     pub fn authority() -> Self {
-        Self::sign(None, &[], ecdsa(), FAR_AHEAD).unwrap()
+        Self::sign(None, &[], ecdsa(), 0..FAR_AHEAD).unwrap()
     }
 
     pub fn intermediate(&self) -> Self {
@@ -43,12 +44,16 @@ impl Certificate {
     }
 
     pub fn issue_until(&self, names: &[&str], unix_time: i64) -> Self {
-        Self::sign(Some(self), names, ecdsa(), unix_time).unwrap()
+        Self::sign(Some(self), names, ecdsa(), 0..unix_time).unwrap()
+    }
+
+    pub fn issue_from(&self, names: &[&str], unix_time: i64) -> Self {
+        Self::sign(Some(self), names, ecdsa(), unix_time..FAR_AHEAD).unwrap()
     }
 
     pub fn issue_rsa(&self, names: &[&str], bits: u32) -> Self {
         let key = PKey::from_rsa(Rsa::generate(bits).unwrap()).unwrap();
-        Self::sign(Some(self), names, key, FAR_AHEAD).unwrap()
+        Self::sign(Some(self), names, key, 0..FAR_AHEAD).unwrap()
     }
 
     pub fn cert_file(&self) -> String {
@@ -80,7 +85,7 @@ impl Certificate {
         issuer: Option<&Self>,
         names: &[&str],
         key: PKey<Private>,
-        expires: i64,
+        valid: Range<i64>,
     ) -> Result<Self, ErrorStack> {
         let serial = fastrand::u32(1..);
         let mut subject = X509Name::builder()?;
@@ -93,8 +98,8 @@ impl Certificate {
         draft.set_subject_name(&subject)?;
         draft.set_issuer_name(issuer.map_or(&subject, |issuer| issuer.x509.subject_name()))?;
         draft.set_pubkey(&key)?;
-        draft.set_not_before(&*Asn1Time::from_unix(0)?)?;
-        draft.set_not_after(&*Asn1Time::from_unix(expires)?)?;
+        draft.set_not_before(&*Asn1Time::from_unix(valid.start)?)?;
+        draft.set_not_after(&*Asn1Time::from_unix(valid.end)?)?;
         let extension = match names {
             [] => BasicConstraints::new().critical().ca().build()?,
             _ => alternatives(names).build(&draft.x509v3_context(None, None))?,

@@ -41,6 +41,18 @@ impl Hello {
         self
     }
 
+    /// Takes any certificate, even one that has expired.
+    pub fn unverified(mut self) -> Self {
+        self.context.set_verify(SslVerifyMode::NONE);
+        self
+    }
+
+    /// Offers only a group that rustls lacks, so that a listener passes it to OpenSSL. In TLS 1.2
+    /// this also rules out certificates on P-256.
+    pub fn only_p521(self) -> Self {
+        self.with(|context| context.set_groups_list("P-521"))
+    }
+
     pub fn version(self, version: SslVersion) -> Self {
         self.with(|context| {
             // Or else OpenSSL would not offer the old versions.

@@ -4,10 +4,11 @@ use std::fs;
 
 use openssl::ssl::SslVersion;
 
-use super::site;
+use super::{check, site};
 use crate::harness::*;
 
 const EXPIRY: &str = "cirque_certificate_expiry_timestamp_seconds";
+const IN_2096: i64 = 4_000_000_000;
 
 fn serving(origin: &Origin, certificates: &[&Certificate]) -> Config {
     Config::of(Lane::Express, [origin]).tls(certificates, "")
@@ -68,6 +69,110 @@ async fn one_name_has_an_rsa_and_an_ecdsa_certificate_each_with_its_own_chain() 
 }
 
 #[tokio::test]
+async fn of_those_a_client_can_use_it_gets_a_valid_then_an_exact_then_an_ecdsa_one() {
+    const ANY: &str = "RSA-PSS+SHA256:ECDSA+SHA256";
+    let (origin, authority) = (Origin::start("a"), Certificate::authority());
+    let expired = authority.issue_until(&["old.shop.test", "old.test", "gone.test"], 86_400);
+    let early = authority.issue_from(&["new.shop.test"], IN_2096);
+    let wildcard = authority.issue(&["*.shop.test"]);
+    let rsa = authority.issue_rsa(
+        &["rsa.shop.test", "old.test", "both.test", "*.mall.test"],
+        2048,
+    );
+    let ecdsa = authority.issue(&["both.test", "twice.test", "www.mall.test"]);
+    let later = authority.issue(&["twice.test"]);
+    let all = [&expired, &early, &wildcard, &rsa, &ecdsa, &later];
+    let cirque = Cirque::start(serving(&origin, &all)).await;
+
+    for (name, algorithms, expected) in [
+        ("old.shop.test", ANY, &wildcard),
+        ("new.shop.test", ANY, &wildcard),
+        ("old.test", ANY, &rsa),
+        ("gone.test", ANY, &expired),
+        ("rsa.shop.test", ANY, &rsa),
+        ("rsa.shop.test", "ECDSA+SHA256", &wildcard),
+        ("www.mall.test", ANY, &ecdsa),
+        ("www.mall.test", "RSA-PSS+SHA256", &rsa),
+        ("both.test", ANY, &ecdsa),
+        ("twice.test", ANY, &ecdsa),
+    ] {
+        let hello = || Hello::trusting(&authority).unverified().name(name);
+        for (client, hello) in [
+            ("TLS 1.2", hello().version(SslVersion::TLS1_2)),
+            ("TLS 1.3", hello()),
+            ("P-521", hello().only_p521()),
+        ] {
+            let hello = hello.with(|context| context.set_sigalgs_list(algorithms));
+            let shown = hello.certificate_of(cirque.address()).await;
+            assert!(shown == expected.x509, "{name}, {algorithms}, {client}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn certificates_out_of_date_are_warned_of_and_all_are_served() {
+    let (origin, (authority, good)) = (Origin::start("a"), site());
+    let expired = authority.issue_until(&["old.test"], 86_400);
+    let early = authority.issue_from(&["new.test"], IN_2096);
+    let config = serving(&origin, &[&good, &expired, &early]);
+
+    let check = check(&config);
+    let cirque = Cirque::start(serving(&origin, &[&good, &expired])).await;
+    cirque.reload(config).await;
+
+    assert!(check.exit().await.success());
+    for log in [&check.stderr, &cirque.stderr] {
+        log.line("the certificate expired at 1970-01-02T00:00:00Z")
+            .await;
+        log.line("the certificate is not valid until 2096-10-02T07:06:40Z")
+            .await;
+    }
+    for (name, certificate, state) in [
+        ("cirque.test", &good, "valid"),
+        ("old.test", &expired, "expired"),
+        ("new.test", &early, "not_yet_valid"),
+    ] {
+        let hello = Hello::trusting(&authority).unverified().name(name);
+        assert!(
+            hello.certificate_of(cirque.address()).await == certificate.x509,
+            "{name}"
+        );
+        let labels = [&certificate.cert_file(), state];
+        assert_eq!(cirque.metric("cirque_certificate_state", &labels).await, 1);
+    }
+}
+
+#[tokio::test]
+async fn a_chain_that_is_cut_inside_its_second_block_is_refused() {
+    let (origin, authority) = (Origin::start("a"), Certificate::authority());
+    let site = authority.intermediate().issue(&["a.test"]);
+    let config = serving(&origin, &[&site]);
+    let cirque = Cirque::start(&config).await;
+    let chain = fs::read_to_string(site.cert_file()).unwrap();
+    let (begin, end) = (
+        chain.rfind("-----BEGIN").unwrap(),
+        chain.rfind("-----END").unwrap(),
+    );
+
+    for length in [1, 8, 20, 27, 28, 100]
+        .map(|kept| begin + kept)
+        .into_iter()
+        .chain([end, end + 22])
+    {
+        fs::write(site.cert_file(), &chain[..length]).unwrap();
+        let refusal = cirque.try_reload(&config).await.text();
+        assert!(
+            refusal.contains("damaged certificate"),
+            "{:?}: {refusal}",
+            &chain[begin..length]
+        );
+    }
+
+    let shown = Hello::trusting(&authority).certificate_of(cirque.address());
+    assert_eq!(shown.await, site.x509);
+}
+
+#[tokio::test]
 async fn sighup_brings_in_a_renewed_certificate_and_keeps_open_connections() {
     let (origin, authority) = (Origin::start("a"), Certificate::authority());
     let old = authority.issue_until(&["a.test"], 4_000_000_000);
@@ -107,24 +212,16 @@ async fn a_renewal_that_is_half_written_leaves_the_old_certificate_serving() {
 }
 
 #[tokio::test]
-async fn check_names_a_wrong_key_an_expired_certificate_and_a_weak_key() {
+async fn check_names_a_wrong_key_and_a_weak_key() {
     let (origin, (authority, mismatched)) = (Origin::start("a"), site());
     fs::copy(authority.key_file(), mismatched.key_file()).unwrap();
-    let expired = authority.issue_until(&["a.test"], 86_400);
     let weak = authority.issue_rsa(&["a.test"], 512);
 
     for (certificate, words) in [
         (&mismatched, ["cirque.yaml:4:", "the key does not match"]),
-        (
-            &expired,
-            ["cirque.yaml:4:", "expired at 1970-01-02T00:00:00Z"],
-        ),
         (&weak, ["listener 127.0.0.1:0", "key too small"]),
     ] {
-        let file = serving(&origin, &[certificate]).to_string();
-        let check = Launch::command("check -c cirque.yaml")
-            .file("cirque.yaml", file)
-            .spawn();
+        let check = check(serving(&origin, &[certificate]));
 
         assert!(!check.exit().await.success());
         let said = check.stderr.lines().join("\n");

@@ -1,29 +1,11 @@
 //! `client_ca` and `client_auth`, and what the backend is told.
 
 use openssl::ssl::SslVersion;
-use tokio::io::AsyncReadExt;
 
-use super::{s_client, site};
+use super::{alert, client_ca, field_for, s_client, site};
 use crate::harness::*;
 
 const FORGED: &str = ":Zm9yZ2Vk:";
-
-fn field_for(certificate: &Certificate) -> String {
-    let der = certificate.x509.to_der().unwrap();
-    format!(":{}:", openssl::base64::encode_block(&der))
-}
-
-fn client_ca(authority: &Certificate) -> String {
-    format!("client_ca: {}", authority.cert_file())
-}
-
-/// In TLS 1.3 the client's part of the handshake ends before its certificate is judged.
-async fn alert(hello: Hello, cirque: &Cirque) -> String {
-    match hello.connect(cirque.address()).await {
-        Ok(mut stream) => patiently(stream.read_u8()).await.unwrap_err().to_string(),
-        Err(error) => error.to_string(),
-    }
-}
 
 #[tokio::test]
 async fn a_missing_foreign_or_expired_certificate_is_refused() {
@@ -111,18 +93,18 @@ async fn a_resumed_session_keeps_its_certificate_until_the_authority_changes() {
     let (alice, saved) = (staff.issue(&["alice"]), cirque.path("session"));
     let (cert, key, saved) = (alice.cert_file(), alice.key_file(), saved.display());
     s_client(
-        &cirque,
+        cirque.address(),
         &format!("-cert {cert} -key {key} -sess_out {saved}"),
     )
     .await;
 
-    s_client(&cirque, &format!("-sess_in {saved}")).await;
+    s_client(cirque.address(), &format!("-sess_in {saved}")).await;
     assert_eq!(
         origin.requests()[1].header("client-cert"),
         Some(&*field_for(&alice))
     );
 
     cirque.reload(trusting(&authority)).await;
-    s_client(&cirque, &format!("-sess_in {saved}")).await;
+    s_client(cirque.address(), &format!("-sess_in {saved}")).await;
     assert_eq!(origin.requests()[2].header("client-cert"), None);
 }

@@ -1,8 +1,8 @@
-//! Versions, ALPN, resumption, and clients that never finish a handshake.
+//! Versions, ALPN, and clients that never finish a handshake.
 
 use openssl::ssl::SslVersion;
 
-use super::{s_client, site};
+use super::site;
 use crate::failures::assert_failure;
 use crate::harness::*;
 
@@ -91,31 +91,6 @@ async fn curl_speaks_every_version_of_http_over_tls(lane: Lane) {
 
         assert_eq!(said, "hi");
         cirque.stdout.line(&format!("POST / {logged}")).await;
-    }
-}
-
-#[tokio::test]
-async fn a_session_is_resumed_even_after_a_reload_of_something_else() {
-    let (origin, (_, site)) = (Origin::start("a"), site());
-    let config = Config::of(Lane::Express, [&origin]).tls(&[&site], "");
-    let cirque = Cirque::start(&config).await;
-    let saved = cirque.path("session").display().to_string();
-
-    for (retries, version) in ["-tls1_3", "-tls1_2", "-tls1_2 -no_ticket"]
-        .iter()
-        .enumerate()
-    {
-        let first = s_client(&cirque, &format!("{version} -sess_out {saved}")).await;
-        cirque
-            .reload(config.clone().with(format!("retries: {retries}")))
-            .await;
-        let second = s_client(&cirque, &format!("{version} -sess_in {saved}")).await;
-
-        assert!(first.contains("\nNew, TLS"), "{first}");
-        assert!(
-            second.contains("\nReused, TLS") && second.contains("200 OK"),
-            "{second}"
-        );
     }
 }
 
