@@ -43,7 +43,7 @@ def _forwards(proxy: Proxy) -> _Verify:
             raise BenchError(f"the origin never saw {min(missing)!r}; it saw {min(seen)!r}")
 
     if scenario.secure:
-        tls.check_terms(proxy.port)
+        tls.check_terms(proxy.port, scenario.resumes)
     # With many backends, the first probes may be still to come.
     proxy.server.wait_until(verify)
     return verify

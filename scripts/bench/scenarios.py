@@ -89,6 +89,8 @@ class Scenario:
     reply_kib: int = 1
     # Each body is one framed message, and the origin speaks HTTP/2.
     grpc: bool = False
+    # Each handshake resumes a session, and still exchanges keys.
+    resumes: bool = False
     needs_store: bool = False
     needs_files: bool = False
     check: Literal["forwards", "calls", "sticks", "spares origin", "logs"] = "forwards"
@@ -189,6 +191,14 @@ _SITE = Directives(
 )
 _KEYS = Directives(cirque_routes="- {path: /kv, redis: {url: 'redis://127.0.0.1:@store_port'}}")
 
+_HANDSHAKE = Scenario(
+    "Full TLS 1.3 handshake, P-256",
+    source="handshakes",
+    connections=8,
+    seconds=1,
+    scheme="https",
+    directives=_TLS,
+)
 _H2_GET = Scenario(
     f"HTTP/2 over TLS, {STREAMS} streams a connection",
     source="h2load",
@@ -236,14 +246,8 @@ SCENARIOS = {
     ),
     "tls": Scenario("HTTP/1.1 over TLS, keep-alive", scheme="https", directives=_TLS),
     "large": Scenario("GET, 100 KiB", seconds=1, reply_kib=100, directives=_LARGE),
-    "handshake": Scenario(
-        "Full TLS 1.3 handshake, P-256",
-        source="handshakes",
-        connections=8,
-        seconds=1,
-        scheme="https",
-        directives=_TLS,
-    ),
+    "handshake": _HANDSHAKE,
+    "resumed": replace(_HANDSHAKE, title="Resumed TLS 1.3 handshake, P-256", resumes=True),
     "h2": _H2_GET,
     "h2-post": _H2_POST,
     "grpc": replace(

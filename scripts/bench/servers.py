@@ -53,7 +53,9 @@ class Server:
     def wait_until_ready(self, port: int, path: str) -> None:
         self.wait_until(lambda: client.get(port, path))
 
-    def wait_until(self, succeeds: Callable[[], object], seconds: int = _START_SECONDS) -> None:
+    def wait_until(
+        self, succeeds: Callable[[], object], seconds: int = _START_SECONDS, pause: float = 0.05
+    ) -> None:
         deadline = time.monotonic() + seconds
         while self.process.poll() is None:
             try:
@@ -62,7 +64,7 @@ class Server:
             except BenchError as error:
                 if time.monotonic() > deadline:
                     raise self.failure(f"after {seconds} s: {error}") from error
-            time.sleep(0.05)
+            time.sleep(pause)
         raise self.failure(f"exited with status {self.process.returncode}")
 
 

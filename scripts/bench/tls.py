@@ -34,22 +34,37 @@ def certificate() -> Iterator[Path]:
         yield path
 
 
-def connect(port: int, timeout: float) -> ssl.SSLSocket:
-    """Fails unless the handshake was a full one, with the agreed cipher."""
+def connect(
+    port: int, timeout: float, session: ssl.SSLSession | None = None, name: str = HOST
+) -> ssl.SSLSocket:
+    """Fails unless the handshake has the agreed cipher, and is resumed just if given a session."""
     plain = socket.create_connection((machine.LOOPBACK, port), timeout)
     plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    connection = _CLIENT.wrap_socket(plain, server_hostname=HOST)
+    connection = _CLIENT.wrap_socket(plain, server_hostname=name, session=session)
     cipher, resumed = connection.cipher(), connection.session_reused
-    if resumed or cipher is None or cipher[0] != CIPHER:
+    if resumed != (session is not None) or cipher is None or cipher[0] != CIPHER:
         connection.close()
-        raise BenchError(f"expected a full handshake with {CIPHER}: {cipher=}, {resumed=}")
+        kind = "full" if session is None else "resumed"
+        raise BenchError(f"expected a {kind} handshake with {CIPHER}: {cipher=}, {resumed=}")
     return connection
 
 
-def check_terms(port: int) -> None:
-    """wrk does not tell what it negotiated, so this asks another client with the same offer."""
-    address = f"{machine.LOOPBACK}:{port}"
-    output = machine.run("env", OFFER, "openssl", "s_client", "-connect", address)
-    for term in (f"TLSv1.3, Cipher is {CIPHER}", f"Temp Key: ECDH, {GROUP},", "key is 256 bit"):
+def check_terms(port: int, resumes: bool) -> None:
+    """wrk and Python do not tell all that they negotiated, so this asks another client."""
+    with TemporaryDirectory(prefix="cirque-bench-") as directory:
+        session = f"{directory}/session"
+        _check_handshake(port, "New", "-sess_out", session)
+        if resumes:
+            _check_handshake(port, "Reused", "-sess_in", session)
+
+
+def _check_handshake(port: int, kind: str, *options: str) -> None:
+    client = f"openssl s_client -connect {machine.LOOPBACK}:{port} -servername {HOST} -ign_eof"
+    request = f"GET / HTTP/1.1\r\nHost: {HOST}\r\nConnection: close\r\n\r\n"
+    output = machine.run("env", OFFER, *client.split(), "-msg", *options, stdin=request)
+    terms = (f"{kind}, TLSv1.3, Cipher is {CIPHER}", f"Temp Key: ECDH, {GROUP},", "key is 256 bit")
+    for term in terms:
         if term not in output:
             raise BenchError(f"`openssl s_client` does not report {term!r}")
+    if (tickets := output.count(", NewSessionTicket")) != 1:
+        raise BenchError(f"a handshake brought {tickets} tickets, and not one")
