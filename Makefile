@@ -5,6 +5,7 @@ export PATH := $(or $(CARGO_HOME),$(HOME)/.cargo)/bin:$(PATH)
 
 VENV := target/venv
 MCP_VENV := target/mcp-venv
+AIOQUIC_VENV := target/aioquic-venv
 DRILL_PYTHON := target/drill-venv/bin/python
 NODE_BIN := tests/dashboard/node_modules/.bin
 PYTHON_CONFIG := scripts/pyproject.toml
@@ -65,10 +66,11 @@ lint-rust: ## Run only rustfmt and Clippy
 lint-scripts: ## Run only ShellCheck, Ruff and mypy
 	@scripts/setup.sh script-lint
 	shellcheck .ci/run scripts/*.sh packaging/postinst packaging/prerm packaging/postrm
-	$(VENV)/bin/ruff format --no-cache --config $(PYTHON_CONFIG) --check scripts tests/mcp
-	$(VENV)/bin/ruff check --no-cache --config $(PYTHON_CONFIG) scripts tests/mcp
+	$(VENV)/bin/ruff format --no-cache --config $(PYTHON_CONFIG) --check scripts tests/mcp tests/aioquic
+	$(VENV)/bin/ruff check --no-cache --config $(PYTHON_CONFIG) scripts tests/mcp tests/aioquic
 	$(VENV)/bin/mypy --strict --config-file $(PYTHON_CONFIG) --python-executable $(DRILL_PYTHON) scripts
 	$(VENV)/bin/mypy --strict --config-file $(PYTHON_CONFIG) --python-executable $(MCP_VENV)/bin/python tests/mcp
+	$(VENV)/bin/mypy --strict --config-file $(PYTHON_CONFIG) --python-executable $(AIOQUIC_VENV)/bin/python tests/aioquic
 
 lint-dashboard: ## Run only Biome and TypeScript
 	@scripts/setup.sh script-lint

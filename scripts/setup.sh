@@ -146,6 +146,8 @@ ensure_venv() {
 
 ensure_mcp_sdk() { ensure_venv target/mcp-venv tests/mcp/requirements.txt; }
 
+ensure_aioquic() { ensure_venv target/aioquic-venv tests/aioquic/requirements.txt; }
+
 ensure_drill_venv() { ensure_venv target/drill-venv scripts/drill/requirements.txt; }
 
 # For a program that Debian lacks, in a package of the same name.
@@ -179,8 +181,9 @@ ensure_dashboard_tools() {
 
 ensure_python_linters() {
   ensure_venv target/venv scripts/lint-requirements.txt
-  # mypy reads the types of the SDK and of h2.
+  # mypy reads the types of the SDK, of aioquic and of h2.
   ensure_mcp_sdk
+  ensure_aioquic
   ensure_drill_venv
 }
 
@@ -197,7 +200,7 @@ main() {
       rust-lint) ensure_rust_linters ;;
       script-lint) ensure_python_linters; ensure_dashboard_tools ;;
       fuzz) ensure_cargo_fuzz ;;
-      test) ensure_mcp_sdk; ensure_single_sign_on; ensure_dashboard_tools ;;
+      test) ensure_mcp_sdk; ensure_aioquic; ensure_single_sign_on; ensure_dashboard_tools ;;
       redis) ensure_redis_servers ;;
       drill) ensure_drill_venv ;;
       bench | conformance | package) ;;

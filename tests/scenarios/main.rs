@@ -18,6 +18,7 @@ mod exhaustion;
 mod failures;
 mod harness;
 mod http2;
+mod http3;
 mod http_cache;
 mod kv;
 mod library;

@@ -1,0 +1,10 @@
+//! HTTP/3 with clients.
+
+mod connections;
+mod draining;
+mod limits;
+mod malformed;
+mod messages;
+mod real_clients;
+mod routes;
+mod setting;
