@@ -13,7 +13,7 @@ PYTHON_CONFIG := scripts/pyproject.toml
 RELEASE := 121dfab
 
 .PHONY: help run test lint lint-rust lint-scripts lint-dashboard bench bench-faults bench-memory bench-purge bench-follow
-.PHONY: bench-disk microbench conformance fuzz drill drill-short package test-install test-redis test-upgrade record-release
+.PHONY: bench-certificates bench-disk microbench conformance fuzz drill drill-short package test-install test-redis test-upgrade record-release
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-15s %s\n", $$1, $$2 }' Makefile
@@ -82,6 +82,11 @@ bench: ## Compare with nginx and HAProxy; ARGS=--help lists the options
 	@scripts/setup.sh build bench
 	cargo build --release --locked
 	PYTHONPATH=scripts python3 -m bench $(ARGS)
+
+bench-certificates: ## Time the loading of 1,000 certificates
+	@scripts/setup.sh build bench
+	cargo build --release --locked
+	PYTHONPATH=scripts python3 -m bench.certificates $(ARGS)
 
 bench-faults: ## Count the errors that clients see while a backend fails, beside nginx and HAProxy
 	@scripts/setup.sh build bench

@@ -44,15 +44,18 @@ fn a_certificate_has_its_names_and_expiry() {
 
     let ServerTls {
         certificates,
-        client_ca,
+        clients,
         ..
     } = listener(tls).unwrap().listeners.remove(0).tls.unwrap();
-    assert_eq!(client_ca, Some(files.read("Plain.pem")));
+    assert_eq!(
+        clients.policies[0].as_ref().unwrap().ca,
+        files.read("Plain.pem")
+    );
     assert_eq!(certificates[0].path, files.0.path().join("site.pem"));
     assert_eq!(certificates[0].identity.chain, files.read("site.pem"));
     assert_eq!(certificates[0].names, ["example.com", "*.example.com"]);
     assert_eq!(
-        certificates[0].expires,
+        certificates[0].validity.expires,
         UNIX_EPOCH + secs(FAR_FUTURE.unsigned_abs())
     );
     assert_eq!(certificates[1].names, ["plain"]);
