@@ -107,7 +107,7 @@ impl Certificates {
         }
     }
 
-    /// The best first: one that is in date, then an exact name, then a key that signs faster than RSA.
+    /// Those that are in date, if any is. An exact name comes first, then a key that is faster than RSA.
     pub fn candidates(&self, name: Option<&str>) -> Vec<Arc<Served>> {
         let mut found = Vec::new();
         if let Some(name) = name {
@@ -126,7 +126,10 @@ impl Certificates {
         }
         if found.len() > 1 {
             let now = SystemTime::now();
-            found.sort_by_key(|it| !it.settings.validity.includes(now));
+            let is_in_date = |it: &Arc<Served>| it.settings.validity.includes(now);
+            if found.iter().any(is_in_date) {
+                found.retain(is_in_date);
+            }
         }
         found
     }

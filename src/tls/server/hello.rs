@@ -1,7 +1,9 @@
 //! What a client asks for, read before either library is given its hello.
 
 use std::borrow::Cow;
+use std::ops::RangeInclusive;
 
+use super::suites::Curve;
 use crate::wire::BufSocket;
 
 /// The type of the record that a TLS client begins with.
@@ -13,7 +15,15 @@ pub(super) const MAX_HELLO: usize = 64 * 1024;
 
 const SERVER_NAME: u16 = 0;
 const MAX_FRAGMENT_LENGTH: u16 = 1;
+const SUPPORTED_GROUPS: u16 = 10;
+const SIGNATURE_ALGORITHMS: u16 = 13;
 const ALPN: u16 = 16;
+const SUPPORTED_VERSIONS: u16 = 43;
+const KEY_SHARE: u16 = 51;
+
+const TLS13: u16 = 0x0304;
+/// The signature schemes of a key that is for RSA-PSS alone.
+const PSS_KEYS: RangeInclusive<u16> = 0x0809..=0x080b;
 
 /// It is empty for one that cannot be read, which is left to the libraries to judge.
 #[derive(Debug, Default, PartialEq)]
@@ -23,6 +33,10 @@ pub struct Hello {
     protocols: Vec<u8>,
     /// It has small buffers, and rustls would send it records that they cannot hold.
     pub(super) limits_records: bool,
+    /// It stops at TLS 1.2, where rustls cannot ask for such a key, and may have one for RSA-PSS.
+    pub(super) may_need_pss_in_tls12: bool,
+    /// The first that it has sent a key for, or else the first that it lists.
+    pub(super) curve: Curve,
     /// How many bytes its records take on a TCP connection.
     pub(super) length: usize,
 }
@@ -70,6 +84,7 @@ impl Hello {
             .and(vector::<2>(&mut rest))
             .and(vector::<1>(&mut rest))?;
         let (mut extensions, mut hello) = (vector::<2>(&mut rest)?, Self::default());
+        let (mut listed, mut shared, mut has_tls13, mut has_pss) = (None, None, false, false);
         while let Some((kind, after)) = extensions.split_first_chunk() {
             extensions = after;
             let mut data = vector::<2>(&mut extensions)?;
@@ -77,9 +92,23 @@ impl Hello {
                 SERVER_NAME => hello.name = host_name(data),
                 MAX_FRAGMENT_LENGTH => hello.limits_records = true,
                 ALPN => hello.protocols = vector::<2>(&mut data)?.into(),
+                SUPPORTED_GROUPS => {
+                    listed = numbers(vector::<2>(&mut data)?).find_map(Curve::numbered)
+                }
+                KEY_SHARE => {
+                    shared = shared_groups(vector::<2>(&mut data)?).find_map(Curve::numbered)
+                }
+                SUPPORTED_VERSIONS => {
+                    has_tls13 = numbers(vector::<1>(&mut data)?).any(|it| it == TLS13)
+                }
+                SIGNATURE_ALGORITHMS => {
+                    has_pss = numbers(vector::<2>(&mut data)?).any(|it| PSS_KEYS.contains(&it))
+                }
                 _ => {}
             }
         }
+        hello.curve = shared.or(listed).unwrap_or_default();
+        hello.may_need_pss_in_tls12 = has_pss && !has_tls13;
         Some(hello)
     }
 
@@ -98,6 +127,18 @@ fn host_name(mut extension: &[u8]) -> Option<String> {
     let mut entry = vector::<2>(&mut extension)?.strip_prefix(&[0])?;
     let name = str::from_utf8(vector::<2>(&mut entry)?).ok()?;
     Some(name.trim_end_matches('.').to_ascii_lowercase())
+}
+
+fn numbers(list: &[u8]) -> impl Iterator<Item = u16> {
+    list.as_chunks().0.iter().copied().map(u16::from_be_bytes)
+}
+
+fn shared_groups(mut shares: &[u8]) -> impl Iterator<Item = u16> {
+    std::iter::from_fn(move || {
+        let group;
+        (group, shares) = shares.split_first_chunk()?;
+        vector::<2>(&mut shares).map(|_| u16::from_be_bytes(*group))
+    })
 }
 
 /// Takes bytes that follow their own length, which is written in `N` bytes.

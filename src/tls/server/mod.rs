@@ -14,8 +14,6 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 use log::debug;
-use rustls::server::NoClientAuth;
-use rustls::server::danger::ClientCertVerifier;
 use rustls::{HandshakeKind, ServerConfig, ServerConnection};
 
 pub use self::certificates::{Certificates, Issued, Served};
@@ -23,6 +21,7 @@ pub use self::challenge::{ACME_PROTOCOL, answer_challenge};
 use self::fallback::Fallback;
 pub use self::hello::{HANDSHAKE_RECORD, Hello};
 pub use self::quic::Quic;
+use self::suites::Curve;
 use self::tickets::Tickets;
 pub use self::tickets::{Sessions, TicketSeed};
 use self::verifier::{Authorities, ClientVerifier};
@@ -79,7 +78,8 @@ pub struct Server {
     settings: ServerTls,
     secrets: Secrets,
     protocols: Protocols,
-    builder: suites::Builder,
+    /// For each curve.
+    builders: Vec<suites::Builder>,
     certificates: Arc<Certificates>,
     /// In the order of the settings' policies.
     policies: Vec<Policy>,
@@ -87,14 +87,9 @@ pub struct Server {
 
 struct Policy {
     tickets: Tickets,
-    clients: Clients,
+    /// `None` if clients are asked for no certificate.
+    authorities: Option<Arc<Authorities>>,
     fallback: Fallback,
-}
-
-enum Clients {
-    Unasked(Box<ServerConfig>),
-    /// Each connection has a config of its own, whose verifier and tickets share a deadline.
-    Verified(Arc<Authorities>),
 }
 
 impl Server {
@@ -105,7 +100,8 @@ impl Server {
         lasting: &Lasting,
     ) -> io::Result<Self> {
         let mut server = Self {
-            builder: suites::chosen(settings)?,
+            builders: (Curve::ALL.iter().map(|it| suites::chosen(settings, *it)))
+                .collect::<Result<_, _>>()?,
             certificates: Arc::new(Certificates::new(settings, Arc::clone(&lasting.issued))),
             policies: Vec::new(),
             settings: settings.clone(),
@@ -133,31 +129,15 @@ impl Server {
     }
 
     fn policy(&self, settings: Option<&ClientPolicy>, lasting: &Lasting) -> io::Result<Policy> {
-        let tickets = Tickets::new(&lasting.sessions, &self.secrets, settings);
         Ok(Policy {
-            clients: match settings {
-                Some(it) => Clients::Verified(Arc::new(Authorities::new(it).map_err(reason)?)),
-                None => Clients::Unasked(
-                    self.assemble(Arc::new(NoClientAuth), tickets.clone())
-                        .into(),
-                ),
-            },
+            tickets: Tickets::new(&lasting.sessions, &self.secrets, settings),
+            authorities: settings
+                .map(Authorities::new)
+                .transpose()
+                .map_err(reason)?
+                .map(Arc::new),
             fallback: Fallback::new(&self.settings, settings, self.protocols).map_err(reason)?,
-            tickets,
         })
-    }
-
-    fn assemble(&self, verifier: Arc<dyn ClientCertVerifier>, tickets: Tickets) -> ServerConfig {
-        let builder = self.builder.clone().with_client_cert_verifier(verifier);
-        let (mut config, tickets) = (
-            builder.with_cert_resolver(self.certificates.clone()),
-            Arc::new(tickets),
-        );
-        (config.ticketer, config.session_storage) = (tickets.clone(), tickets);
-        // Each resumption brings a new one, so a second would seldom repay its cost.
-        config.send_tls13_tickets = 1;
-        config.ignore_client_order = !self.settings.ciphers.is_empty();
-        config
     }
 
     pub(super) fn is_for(
@@ -179,25 +159,32 @@ impl Server {
     }
 
     /// For one connection. Without a protocol, rustls accepts a client whatever that offers.
-    fn config(&self, policy: usize, protocol: Option<&[u8]>) -> Arc<ServerConfig> {
+    fn config(&self, hello: &Hello, policy: usize, protocol: Option<&[u8]>) -> Arc<ServerConfig> {
         let Policy {
-            tickets, clients, ..
+            tickets,
+            authorities,
+            ..
         } = &self.policies[policy];
-        let mut config = match clients {
-            Clients::Unasked(config) => ServerConfig::clone(config),
-            Clients::Verified(authorities) => {
-                let (authorities, deadline) =
-                    (Arc::clone(authorities), Arc::<AtomicU64>::default());
-                let tickets = tickets.ending_by(Arc::clone(&deadline));
-                self.assemble(
-                    Arc::new(ClientVerifier {
+        let builder = self.builders[hello.curve as usize].clone();
+        let (builder, tickets) = match authorities.clone() {
+            None => (builder.with_no_client_auth(), Arc::new(tickets.clone())),
+            Some(authorities) => {
+                let deadline = Arc::<AtomicU64>::default();
+                let tickets = Arc::new(tickets.ending_by(Arc::clone(&deadline)));
+                (
+                    builder.with_client_cert_verifier(Arc::new(ClientVerifier {
                         authorities,
                         deadline,
-                    }),
+                    })),
                     tickets,
                 )
             }
         };
+        let mut config = builder.with_cert_resolver(self.certificates.clone());
+        (config.ticketer, config.session_storage) = (tickets.clone(), tickets);
+        // Each resumption brings a new one, so a second would seldom repay its cost.
+        config.send_tls13_tickets = 1;
+        config.ignore_client_order = !self.settings.ciphers.is_empty();
         config.alpn_protocols.extend(protocol.map(Vec::from));
         Arc::new(config)
     }
@@ -213,7 +200,13 @@ impl Server {
         let protocol = is_http2
             .then_some(HTTP2)
             .or(hello.offers(HTTP1).then_some(HTTP1));
-        let connection = match answer(self.config(policy, protocol), hello, &mut socket) {
+        let answered = match self.policies[policy].authorities {
+            Some(_) if hello.may_need_pss_in_tls12 => {
+                Err(io::Error::other("its key may be for RSA-PSS"))
+            }
+            _ => answer(self.config(hello, policy, protocol), hello, &mut socket),
+        };
+        let connection = match answered {
             Ok(connection) => connection,
             Err(cause) => {
                 debug!("a hello goes to OpenSSL: {cause}");

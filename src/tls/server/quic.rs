@@ -99,8 +99,9 @@ struct Deferred {
 impl Deferred {
     fn start(&mut self, hello: &[u8]) -> Option<Box<dyn Session>> {
         let server = self.server.as_ref()?;
-        self.policy = server.policy_for(&Hello::parse(hello)?);
-        let config = for_quinn(server.config(self.policy, Some(HTTP3)))?;
+        let hello = Hello::parse(hello)?;
+        self.policy = server.policy_for(&hello);
+        let config = for_quinn(server.config(&hello, self.policy, Some(HTTP3)))?;
         Some(config.start_session(self.version, &self.parameters))
     }
 }

@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use rustls::crypto::CryptoProvider;
 use rustls::crypto::aws_lc_rs::{cipher_suite::*, default_provider};
-use rustls::{ConfigBuilder, ServerConfig, SupportedCipherSuite, WantsVerifier, version};
+use rustls::{
+    ConfigBuilder, NamedGroup, ServerConfig, SupportedCipherSuite, WantsVerifier, version,
+};
 
 use crate::config::ServerTls;
 
@@ -45,7 +47,33 @@ static SUITES: [(&str, SupportedCipherSuite); 9] = [
     ),
 ];
 
-pub fn chosen(settings: &ServerTls) -> io::Result<Builder> {
+/// For the key exchange with a client that has no post-quantum group. Given several, rustls would
+/// take P-384 from all who list it, which is slow, and costs most of them a second round trip.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Curve {
+    #[default]
+    X25519,
+    P256,
+    P384,
+}
+
+impl Curve {
+    pub const ALL: [Self; 3] = [Self::X25519, Self::P256, Self::P384];
+
+    pub fn numbered(number: u16) -> Option<Self> {
+        Self::ALL.into_iter().find(|it| it.group() == number.into())
+    }
+
+    fn group(self) -> NamedGroup {
+        match self {
+            Self::X25519 => NamedGroup::X25519,
+            Self::P256 => NamedGroup::secp256r1,
+            Self::P384 => NamedGroup::secp384r1,
+        }
+    }
+}
+
+pub fn chosen(settings: &ServerTls, curve: Curve) -> io::Result<Builder> {
     let mut cipher_suites = Vec::new();
     for (names, usual) in [
         (Vec::from_iter(settings.ciphers_of_tls13()), &SUITES[..3]),
@@ -57,15 +85,19 @@ pub fn chosen(settings: &ServerTls) -> io::Result<Builder> {
             false => cipher_suites.extend(names.iter().filter_map(named).map(|it| it.1)),
         }
     }
-    let provider = Arc::new(CryptoProvider {
+    let mut provider = CryptoProvider {
         cipher_suites,
         ..default_provider()
-    });
+    };
+    provider
+        .kx_groups
+        .retain(|it| it.name().post_quantum_secure() || it.name() == curve.group());
     let versions = match settings.allows_tls12 {
         true => &[&version::TLS13, &version::TLS12][..],
         false => &[&version::TLS13],
     };
-    let builder = ServerConfig::builder_with_provider(provider).with_protocol_versions(versions);
+    let builder =
+        ServerConfig::builder_with_provider(provider.into()).with_protocol_versions(versions);
     builder.map_err(io::Error::other)
 }
 

@@ -39,7 +39,7 @@ async fn only_a_pending_token_is_answered_ahead_of_redirects_and_guards(lane: La
         .route("{host: redirected.test, pool: web}")
         .route(format!("{{host: office.test, {both}, allow: 10.0.0.0/8}}"))
         .route(format!(
-            "{{host: staff.test, {both}, basic_auth: {{file: users}}}}"
+            "{{host: staff.test, {both}, auth: {{basic: {{file: users}}}}}}"
         ))
         .route(format!("{{host: open.test, {both}}}"));
     let users = format!("ann:{}\n", bcrypt::hash("password", 4).unwrap());

@@ -4,5 +4,5 @@ mod challenges;
 mod fleet;
 mod names;
 mod renewal;
-mod setting;
+pub mod setting;
 mod storage;

@@ -36,7 +36,7 @@ async fn a_certificate_outlasts_a_flushed_store_and_a_restart_with_all_else_down
     let pattern = format!("{}/first/v1/*/*.json", disk.path().display());
     let files = Vec::from_iter(glob::glob(&pattern).unwrap().map(Result::unwrap));
     let names = Vec::from_iter(files.iter().map(|file| file.file_name().unwrap()));
-    assert_eq!(names, ["a.test.json", "account.json"]);
+    assert_eq!(names, ["_account.json", "a.test.json"]);
     for file in &files {
         let mode = fs::metadata(file).unwrap().permissions().mode();
         let record: Value = serde_json::from_slice(&fs::read(file).unwrap()).unwrap();

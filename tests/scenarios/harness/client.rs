@@ -92,6 +92,14 @@ impl Client {
         Self::http2_over(address, dial(address).await).await
     }
 
+    pub async fn is_closed(&self) -> bool {
+        match &*self.connection.lock().await {
+            Some(Sender::Http1(sender)) => sender.is_closed(),
+            Some(Sender::Http2(sender)) => sender.is_closed(),
+            None => false,
+        }
+    }
+
     pub fn request(&self, method: Method, target: &str) -> Call {
         let request = Request::builder().method(method).uri(target);
         let request = request.header("host", self.host).body(full(""));

@@ -88,6 +88,7 @@ async fn of_those_a_client_can_use_it_gets_a_valid_then_an_exact_then_an_ecdsa_o
         ("old.shop.test", ANY, &wildcard),
         ("new.shop.test", ANY, &wildcard),
         ("old.test", ANY, &rsa),
+        ("old.test", "ECDSA+SHA256:RSA-PSS+SHA256", &rsa),
         ("gone.test", ANY, &expired),
         ("rsa.shop.test", ANY, &rsa),
         ("rsa.shop.test", "ECDSA+SHA256", &wildcard),
@@ -104,6 +105,13 @@ async fn of_those_a_client_can_use_it_gets_a_valid_then_an_exact_then_an_ecdsa_o
         ] {
             let hello = hello.with(|context| context.set_sigalgs_list(algorithms));
             let shown = hello.certificate_of(cirque.address()).await;
+            // Among the types of key, OpenSSL goes by the client's order.
+            let has_both = ["www.mall.test", "both.test"].contains(&name);
+            let expected = if client == "P-521" && has_both {
+                &rsa
+            } else {
+                expected
+            };
             assert!(shown == expected.x509, "{name}, {algorithms}, {client}");
         }
     }

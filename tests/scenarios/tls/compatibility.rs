@@ -14,7 +14,9 @@ use tokio::net::TcpListener;
 use tokio::time::sleep;
 
 use self::Library::{Either, OpenSsl, Rustls};
-use super::{HANDSHAKES, client_ca, field_for, listeners, presenting, s_client, site};
+use super::{
+    HANDSHAKES, TLS12_WITHOUT_PSS_KEYS, client_ca, field_for, listeners, presenting, s_client, site,
+};
 use crate::harness::*;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -148,9 +150,15 @@ impl Pair {
         );
     }
 
-    async fn assert_accepted(&self, cirque: &Cirque, origin: &Origin, options: &str) {
+    async fn assert_accepted(
+        &self,
+        library: Library,
+        cirque: &Cirque,
+        origin: &Origin,
+        options: &str,
+    ) {
         let options = format!("{options} -cert {} -key {}", self.cert, self.key);
-        served_by(Rustls, cirque, cirque.address(), &options).await;
+        served_by(library, cirque, cirque.address(), &options).await;
         let field = format!(":{}:", encode_block(&self.x509.to_der().unwrap()));
         assert_eq!(
             origin.last_request().header("client-cert"),
@@ -185,9 +193,17 @@ async fn unusual_keys_and_certificates_serve_listeners_and_clients() {
     let cirque = Cirque::ready(Launch::run(config).file("clients.pem", clients).spawn()).await;
 
     for (pair, &(.., library)) in pairs.iter().zip(PAIRS) {
-        for version in BOTH {
-            pair.assert_served(library, &cirque, version).await;
-            pair.assert_accepted(&cirque, &origin, version).await;
+        pair.assert_served(library, &cirque, "-tls1_3").await;
+        pair.assert_accepted(Rustls, &cirque, &origin, "-tls1_3")
+            .await;
+        pair.assert_served(OpenSsl, &cirque, "-tls1_2").await;
+        pair.assert_accepted(OpenSsl, &cirque, &origin, "-tls1_2")
+            .await;
+        if library != OpenSsl {
+            pair.assert_served(library, &cirque, TLS12_WITHOUT_PSS_KEYS)
+                .await;
+            pair.assert_accepted(Rustls, &cirque, &origin, TLS12_WITHOUT_PSS_KEYS)
+                .await;
         }
     }
     for (pair, curve) in on_curves.iter().zip(CURVES) {
@@ -211,8 +227,13 @@ async fn an_intermediate_may_be_the_client_ca_and_may_issue_version_1() {
     let cirque =
         Cirque::start(Config::of(Lane::Express, [&origin]).tls(&[&site], &client_ca(&staff))).await;
 
-    for version in BOTH {
-        old.assert_accepted(&cirque, &origin, version).await;
+    for (version, library) in [
+        ("-tls1_3", Rustls),
+        ("-tls1_2", OpenSsl),
+        (TLS12_WITHOUT_PSS_KEYS, Rustls),
+    ] {
+        old.assert_accepted(library, &cirque, &origin, version)
+            .await;
 
         let options = format!("{version} -maxfraglen 512 {}", presenting(&alice));
         served_by(OpenSsl, &cirque, cirque.address(), &options).await;
@@ -286,4 +307,24 @@ async fn split_hello(relay: &TcpListener, to: SocketAddr) {
         sleep(Duration::from_millis(1)).await;
     }
     let _ = patiently(copy_bidirectional(&mut client, &mut server)).await;
+}
+
+#[tokio::test]
+async fn a_client_gets_the_curve_that_it_has_sent_a_key_for_with_no_second_hello() {
+    let (origin, (_, site)) = (Origin::start("a"), site());
+    let cirque = Cirque::start(Config::of(Lane::Express, [&origin]).tls(&[&site], "")).await;
+
+    for (groups, chosen) in [
+        ("X25519:P-256:P-384", "X25519"),
+        ("P-256:X25519:P-384", "prime256v1"),
+        ("P-384:X25519:P-256", "secp384r1"),
+    ] {
+        for version in BOTH {
+            let options = format!("{version} -groups {groups} -msg");
+            let said = served_by(Rustls, &cirque, cirque.address(), &options).await;
+            let line = said.lines().find(|it| it.contains("Temp Key")).unwrap();
+            assert!(line.contains(chosen), "{options}: {line}");
+            assert_eq!(said.matches(", ClientHello").count(), 1, "{options}");
+        }
+    }
 }

@@ -168,7 +168,7 @@ async fn no_odd_name_or_target_and_no_cached_page_gets_round_a_policy(lane: Lane
 }
 
 #[apply(on_both_lanes)]
-async fn a_policy_that_a_reload_brings_applies_to_open_connections(lane: Lane) {
+async fn a_policy_that_a_reload_brings_ends_the_connections_that_have_not_passed_it(lane: Lane) {
     let (origin, (authority, site)) = (Origin::start("a"), site());
     let config = |settings| Config::of(lane, [&origin]).tls(&[&site], settings);
     let guarded = hosts(&authority, &authority);
@@ -186,10 +186,6 @@ async fn a_policy_that_a_reload_brings_applies_to_open_connections(lane: Lane) {
     cirque.reload(config(&guarded)).await;
 
     for client in open {
-        assert_eq!(
-            client.clone().naming("public.test").get("/").await.status,
-            200
-        );
-        assert_eq!(client.get("/").await.status, 421);
+        eventually(async || client.is_closed().await).await;
     }
 }

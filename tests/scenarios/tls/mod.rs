@@ -76,6 +76,10 @@ async fn s_client(address: SocketAddr, options: &str) -> String {
     said
 }
 
+/// Options of [`s_client`] for a TLS 1.2 that stays on rustls when it is asked for a certificate.
+const TLS12_WITHOUT_PSS_KEYS: &str =
+    "-tls1_2 -sigalgs ECDSA+SHA256:ECDSA+SHA384:ECDSA+SHA512:ed25519:RSA-PSS+SHA256:RSA+SHA256";
+
 /// Options of [`s_client`].
 fn presenting(certificate: &Certificate) -> String {
     format!(

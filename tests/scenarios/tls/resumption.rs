@@ -7,14 +7,16 @@ use std::time::UNIX_EPOCH;
 use futures::future::join_all;
 use tempfile::TempDir;
 
-use super::{HANDSHAKES, client_ca, field_for, listeners, presenting, s_client, site};
+use super::{
+    HANDSHAKES, TLS12_WITHOUT_PSS_KEYS, client_ca, field_for, listeners, presenting, s_client, site,
+};
 use crate::affinity::setting::{NEXT_SECRET, SECRET};
 use crate::harness::*;
 
-const KINDS: [(&str, &str); 3] = [
-    ("1.3", "-tls1_3"),
-    ("1.2-ticket", "-tls1_2"),
-    ("1.2-id", "-tls1_2 -no_ticket"),
+const KINDS: [(&str, &str, &str); 3] = [
+    ("1.3", "-tls1_3", ""),
+    ("1.2-ticket", TLS12_WITHOUT_PSS_KEYS, ""),
+    ("1.2-id", TLS12_WITHOUT_PSS_KEYS, "-no_ticket"),
 ];
 const ALL: &[&str] = &["1.3", "1.2-ticket", "1.2-id"];
 const TICKETS: &[&str] = &["1.3", "1.2-ticket"];
@@ -44,12 +46,16 @@ impl Sessions {
         options: &str,
         uses: &[&str],
     ) -> Vec<&'static str> {
-        let attempts = KINDS.map(async |(kind, version)| {
+        let attempts = KINDS.map(async |(kind, version, more)| {
             let files: Vec<_> = uses
                 .iter()
                 .map(|flag| format!("{flag} {}", self.file(kind)))
                 .collect();
-            let said = s_client(address, &format!("{version} {options} {}", files.join(" "))).await;
+            let said = s_client(
+                address,
+                &format!("{version} {more} {options} {}", files.join(" ")),
+            )
+            .await;
             said.contains("\nReused, TLS").then_some(kind)
         });
         join_all(attempts).await.into_iter().flatten().collect()
@@ -134,10 +140,14 @@ async fn a_session_is_resumed_only_under_its_own_name_and_policy() {
     let member = Sessions::begin(cirque.listeners[0], &visit("a.test", &alice)).await;
     let anonymous = Sessions::begin(cirque.listeners[1], "-servername a.test").await;
 
-    for (process, kinds) in [(&cirque, ALL), (&replica, TICKETS)] {
+    // The replica does not know the session id, so there one kind needs the certificate again.
+    for (process, own, kinds) in [
+        (&cirque, String::new(), ALL),
+        (&replica, presenting(&alice), TICKETS),
+    ] {
         assert_eq!(
             member
-                .resumed(process.address(), "-servername a.test")
+                .resumed(process.address(), &format!("-servername a.test {own}"))
                 .await,
             kinds
         );
