@@ -31,7 +31,7 @@ limits:
   body_size: 1GiB             # a larger body gets 413
   client_timeout: 60s         # an idle connection, or a stalled body
   connections: 50000
-  streams: 256                # on one HTTP/2 connection
+  streams: 256                # on one HTTP/2 or HTTP/3 connection
   # memory: 512MiB            # buffers and encoders; by default a quarter of the cgroup's limit
 
 store:                        # where sessions are pinned; in this process unless Redis is named

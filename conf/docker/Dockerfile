@@ -19,6 +19,8 @@ RUN apt-get update \
     && install -d -o cirque -g cirque /var/lib/cirque
 COPY --from=build /cirque /usr/bin/cirque
 COPY conf/container.yaml /etc/cirque/cirque.yaml
+# Certificates from ACME are kept here. A volume can be written under a read-only root too.
+VOLUME /var/lib/cirque
 # By number, so that Kubernetes can tell that it is not root.
 USER 10001:10001
 EXPOSE 8080
