@@ -11,11 +11,27 @@ use crate::harness::*;
 /// Has every section that has a default, except `store.peers`, which only some builds take.
 fn sections(certificate: &Certificate) -> Value {
     let (pair, ca) = (certificate.settings(), certificate.cert_file());
+    // Any directory will do that holds no certificate.
+    let dir = format!("{}/docs", super::ROOT);
     yaml(&format!(
         "
 listeners:
-  - {{address: '127.0.0.1:0', tls: {{certificates: [{{{pair}}}], client_ca: {ca}}}, redirect_to_https: false}}
+  - address: '127.0.0.1:0'
+    redirect_to_https: false
+    http3: false
+    tls:
+      certificates: [{{{pair}}}, {{dir: '{dir}'}}]
+      client_ca: {ca}
+      hosts: [{{host: a}}]
+      acme:
+        accept_terms: true
+        eab: {{kid: a, key: c2VjcmV0}}
+        dns: {{rfc2136: {{server: 127.0.0.1, key_name: a, key: c2VjcmV0}}}}
   - {{address: '127.0.0.1:0', redirect_to_https: {{port: 443, status: 308}}}}
+  - address: '127.0.0.1:0'
+    http3: {{port: 443}}
+    tls: {{acme: {{accept_terms: true, dns: {{command: [a]}}}}}}
+admin: {{address: '127.0.0.1:0', tls: {{certificates: [{{{pair}}}, {{dir: '{dir}'}}], client_ca: {ca}}}}}
 store: {{url: 'rediss://localhost', tls: {{}}}}
 caches: {{response: {{disk: {{dir: cache}}, shared: {{url: 'rediss://localhost', tls: {{}}}}}}}}
 pools:
