@@ -6,6 +6,7 @@ use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use log::warn;
 use nix::unistd::{AccessFlags, access};
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
@@ -15,8 +16,19 @@ use super::error::{Error, Kind};
 const PATIENCE: Duration = Duration::from_secs(10);
 const MAX_SIZE: u64 = 1 << 20;
 
-/// Blocks.
-pub fn make_directory(path: &Path) -> io::Result<()> {
+/// Blocks. One that cannot be written will do if it holds records, or a bad disk would be an outage.
+pub fn prepare_directory(path: &Path) -> io::Result<()> {
+    let holds_records = || fs::read_dir(path).is_ok_and(|mut it| it.next().is_some());
+    make_directory(path).or_else(|cause| match holds_records() {
+        true => {
+            warn!("{cause}");
+            Ok(())
+        }
+        false => Err(cause),
+    })
+}
+
+fn make_directory(path: &Path) -> io::Result<()> {
     let made = DirBuilder::new().recursive(true).mode(0o700).create(path);
     let usable = made.and_then(|()| Ok(access(path, AccessFlags::R_OK | AccessFlags::W_OK)?));
     usable.map_err(|cause| {

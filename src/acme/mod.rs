@@ -59,7 +59,7 @@ impl Prepared {
         let mut clients = HashMap::new();
         for issuer in config.acme().map(|acme| &acme.issuer) {
             if !clients.contains_key(issuer) {
-                disk::make_directory(&authority::directory_of(issuer))?;
+                disk::prepare_directory(&authority::directory_of(issuer))?;
                 clients.insert(Arc::clone(issuer), http::tls_client(issuer)?);
             }
         }

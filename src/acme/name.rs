@@ -8,13 +8,13 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::authority::Authority;
-use super::error::{Error, Kind};
+use super::error::Error;
 use super::http::Client;
 use super::order::Attempt;
 use super::record::Record;
 use super::renewal_info;
 use super::slot::{Lock, Slot};
-use crate::config::{Certificate, Challenge, Validity};
+use crate::config::{Challenge, Validity};
 use crate::flights::Flights;
 use crate::tls::{Issued, Served};
 use crate::unix_time::{self, Seconds};
@@ -236,25 +236,14 @@ impl Name {
                 .filter(|it| *served != Some(it.obtained_at))
                 .cloned()
         });
-        let Some(new) = new else {
-            return;
-        };
-        *served = Some(new.obtained_at);
-        match Certificate::parse(&new.chain, &new.key) {
-            Ok(parsed) => drop(
-                self.issued
-                    .0
-                    .write()
-                    .insert(self.host.clone(), Served::new(parsed)),
-            ),
-            Err(cause) => {
-                warn!(
-                    "the kept certificate for {} cannot be used: {cause}",
-                    self.host
-                );
-                self.record
-                    .amend(|it| it.discard_certificate(Kind::Storage.because(cause)));
-            }
+        if let Some(new) = new
+            && let Ok(parsed) = new.parse()
+        {
+            *served = Some(new.obtained_at);
+            self.issued
+                .0
+                .write()
+                .insert(self.host.clone(), Served::new(parsed));
         }
     }
 }

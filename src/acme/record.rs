@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::error::{Error, Kind};
 use super::slot::Stored;
+use crate::config;
 use crate::unix_time::Seconds;
 
 pub const HOUR: Seconds = 3600;
@@ -74,6 +75,12 @@ impl Stored for Record {
     fn precedence(&self) -> u64 {
         self.certificate.as_ref().map_or(0, |it| it.obtained_at)
     }
+
+    fn is_sound(&self) -> bool {
+        self.certificate
+            .as_ref()
+            .is_none_or(|it| it.parse().is_ok())
+    }
 }
 
 impl Certificate {
@@ -89,6 +96,10 @@ impl Certificate {
         };
         new.renew_at = new.validity.end - new.lifetime() / 3;
         new
+    }
+
+    pub fn parse(&self) -> Result<config::Certificate, String> {
+        config::Certificate::parse(&self.chain, &self.key)
     }
 
     pub fn lifetime(&self) -> Seconds {
@@ -150,14 +161,6 @@ impl Record {
         self.attempts = self.attempts.saturating_add((!is_resumed).into());
         self.retry_at = now + self.back_off(HOUR);
         self.is_underway = true;
-    }
-
-    /// For one that has been damaged where it was kept.
-    pub fn discard_certificate(&mut self, cause: Error) {
-        self.certificate
-            .iter_mut()
-            .for_each(|it| (it.renew_at, it.validity) = (0, 0..0));
-        self.error = Some(cause);
     }
 
     pub fn count_validation(&mut self, now: Seconds) {

@@ -21,6 +21,11 @@ pub trait Stored: Default + Serialize + DeserializeOwned {
     fn precedence(&self) -> u64 {
         0
     }
+
+    /// Whether what gives it its precedence can be used.
+    fn is_sound(&self) -> bool {
+        true
+    }
 }
 
 /// In JSON, this is the format on disk and in the store.
@@ -97,6 +102,9 @@ impl<T: Stored> Slot<T> {
             .ok()
             .filter(|it| it.version == VERSION)?;
         let (rank, mut best) = (copy.rank(), self.best.lock());
+        if rank.0 > best.rank().0 && !copy.value.is_sound() {
+            return None;
+        }
         if rank > best.rank() {
             *best = copy;
         }
@@ -161,16 +169,13 @@ impl<T: Stored> Slot<T> {
         written
     }
 
-    /// A change that is spread at the next sync.
-    pub fn amend(&self, change: impl FnOnce(&mut T)) {
-        let (mut best, now) = (self.best.lock(), UNIX_EPOCH.elapsed().unwrap_or_default());
-        change(&mut best.value);
-        best.revision = best.revision.saturating_add(1).max(now.as_millis() as u64);
-    }
-
     /// Call under the lock. It fails if other processes will not see the change, which is still made.
     pub async fn change(&self, change: impl FnOnce(&mut T)) -> Result<(), Error> {
-        self.amend(change);
+        {
+            let (mut best, now) = (self.best.lock(), UNIX_EPOCH.elapsed().unwrap_or_default());
+            change(&mut best.value);
+            best.revision = best.revision.saturating_add(1).max(now.as_millis() as u64);
+        }
         let on_disk = self.write_disk().await;
         match &self.shared {
             Some(shared) => shared.write(&self.encode().1).await,

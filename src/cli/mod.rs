@@ -42,7 +42,7 @@ enum Command {
     Kv(kv::Kv),
     /// Show what a configuration does with a request, and why, without sending it
     Explain(explain::Explain),
-    /// Show the pools, backends and caches of a running balancer
+    /// Show the pools, backends, caches and certificates of a running balancer
     Status(status::Status),
     /// Have a running balancer read its file again, and wait for the result
     Reload(reload::Reload),

@@ -129,6 +129,7 @@ pub struct Admin {
     /// The bearer token. Required when `address` is not loopback.
     pub token: Scalar,
     /// Serve it over HTTPS. It takes a listener's keys, apart from `acme` and `hosts`.
+    #[schemars(transform = tls::without_listeners_keys)]
     pub tls: Section<ServerTls>,
 }
 

@@ -1,7 +1,8 @@
 //! The keys of TLS and of ACME.
 
-use schemars::JsonSchema;
+use schemars::{JsonSchema, Schema};
 use serde::Deserialize;
+use serde_json::{Value, json};
 
 use super::{List, Scalar, Section, Texts};
 use crate::config::schema::Form::{Anything, Boolean, Duration, Example, NotEmpty, Number, OneOf};
@@ -29,7 +30,7 @@ pub struct ClientTls {
 
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
-#[schemars(extend("anyOf" = [{"required": ["certificates"]}, {"required": ["acme"]}]))]
+#[schemars(extend("allOf" = [{"anyOf": [{"required": ["certificates"]}, {"required": ["acme"]}]}]))]
 pub struct ServerTls {
     /// Chosen by SNI; the first is the fallback.
     #[schemars(transform = NotEmpty)]
@@ -49,6 +50,15 @@ pub struct ServerTls {
     pub client_auth: Scalar,
     /// Hosts that have rules of their own for client certificates.
     pub hosts: Vec<At<TlsHost>>,
+}
+
+/// The admin API's `tls` is read as a listener's, and then these keys are refused.
+pub fn without_listeners_keys(schema: &mut Schema) {
+    if let Some(Value::Object(keys)) = schema.get_mut("properties") {
+        keys.retain(|key, _| key != "acme" && key != "hosts");
+    }
+    schema.remove("allOf");
+    schema.insert("required".into(), json!(["certificates"]));
 }
 
 #[derive(Default, Deserialize, JsonSchema)]

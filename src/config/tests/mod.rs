@@ -1,3 +1,4 @@
+mod acme;
 mod caching;
 mod certificates;
 mod diagnostics;

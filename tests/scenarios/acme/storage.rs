@@ -5,7 +5,7 @@ use std::fs;
 use std::os::unix::fs::PermissionsExt;
 
 use memchr::memmem;
-use serde_json::Value;
+use serde_json::{Value, json};
 use tempfile::TempDir;
 
 use super::setting::*;
@@ -112,5 +112,109 @@ async fn assert_no_private_key_in(redis: &Redis) {
         let value = value.unwrap_or_default();
         let has = |sign: &&[u8]| memmem::find(&value, sign).is_some();
         assert!(!signs.iter().any(has), "{key} holds a private key");
+    }
+}
+
+#[tokio::test]
+async fn a_damaged_file_is_mended_from_the_store_and_a_new_secret_orders_nothing() {
+    let (origin, authority) = (Origin::start("a"), StandIn::start());
+    let (redis, disk) = (Redis::start().await, TempDir::new().unwrap());
+    let config = |dir: &str, secret: &str| {
+        let acme = authority.acme_in(&disk.path().join(dir), "domains: [a.test]");
+        site(&origin, acme).store(&redis).secret(secret)
+    };
+    let mut cirque = Cirque::start(config("own", SECRET)).await;
+    let certificate = authority.until_shown_by(&cirque, "a.test").await;
+    let pattern = format!("{}/own/v1/*/a.test.json", disk.path().display());
+    let file = glob::glob(&pattern).unwrap().next().unwrap().unwrap();
+    let read = || fs::read_to_string(&file).unwrap();
+
+    for (whole, damaged) in [("{", "["), ("BEGIN PRIVATE", "BEGIN DAMAGED")] {
+        cirque.crash().await;
+        fs::write(&file, read().replace(whole, damaged)).unwrap();
+        cirque = Cirque::start(config("own", SECRET)).await;
+        let at_once = authority.shown_by(&cirque, "a.test").await;
+        assert_eq!(at_once.as_ref(), Some(&certificate));
+        eventually(async || read().contains(whole)).await;
+    }
+
+    cirque
+        .reload(config("own", &format!("[{NEXT_SECRET}, {SECRET}]")))
+        .await;
+    let newcomer = Cirque::start(config("other", NEXT_SECRET)).await;
+    assert_eq!(
+        authority.until_shown_by(&newcomer, "a.test").await,
+        certificate
+    );
+    assert_eq!(authority.names_ordered(), ["a.test"]);
+}
+
+/// Releases have written these, so they must always be read.
+#[tokio::test]
+async fn a_record_of_version_one_is_served_and_keeps_its_waits() {
+    let (origin, authority, disk) = (
+        Origin::start("a"),
+        StandIn::start(),
+        TempDir::new().unwrap(),
+    );
+    let config = site(&origin, authority.acme_in(disk.path(), "domains: [a.test]"));
+    authority.state().held = Some(Step::Challenge);
+    let cirque = Cirque::start(&config).await;
+    authority.until_held(1).await;
+    cirque.crash().await;
+    let (issuer, far_off) = (Certificate::authority(), unix_time() + 1_000_000);
+    let kept = issuer.issue(&["a.test"]);
+    let [chain, key] =
+        [kept.cert_file(), kept.key_file()].map(|it| fs::read_to_string(it).unwrap());
+    let span = json!({"start": 1, "end": far_off * 2});
+    let record = json!({
+        "version": 1, "revision": 5, "is_underway": false, "attempts": 2, "settings_tried": [7],
+        "certificate": {"chain": chain, "key": key, "obtained_at": 1, "validity": span,
+            "renew_at": 2, "window": span, "ask_at": 3},
+        "order": {"url": "https://a.test/1", "key": key,
+            "answer": {"challenge": "http-01", "key_authorization": "token.thumbprint"}},
+        "failures": 3, "error": {"kind": "rate_limited", "message": "wait"}, "retry_at": 4,
+        "held_until": far_off, "validations": [1], "issuances": [1], "challenge": 1,
+    });
+    let pattern = format!("{}/v1/*/a.test.json", disk.path().display());
+    let file = glob::glob(&pattern).unwrap().next().unwrap().unwrap();
+    fs::write(file, record.to_string()).unwrap();
+
+    let cirque = Cirque::start(&config).await;
+
+    let hello = Hello::trusting(&issuer).name("a.test");
+    assert_eq!(hello.certificate_of(https(&cirque)).await, kept.x509);
+    let report = report(&cirque, "a.test").await;
+    assert_eq!(
+        (&report["renews_at"], &report["failures"]),
+        (&far_off.into(), &3.into())
+    );
+    assert_eq!(report["error"], record["error"]);
+    let challenge = cirque.get("/.well-known/acme-challenge/token");
+    assert_eq!(
+        challenge.header("host", "a.test").await.text(),
+        "token.thumbprint"
+    );
+}
+
+#[tokio::test]
+async fn an_order_waits_for_the_store_and_says_so() {
+    let (origin, authority) = (Origin::start("a"), StandIn::start());
+    let mut redis = Redis::start().await;
+    let config = site(&origin, authority.acme("domains: [a.test]"));
+    let config = config.store(&redis).secret(SECRET);
+    redis.stop();
+    let replicas: [_; 2] = Cirque::replicas(&config).await;
+
+    for replica in &replicas {
+        let report = until_report(replica, "a.test", is_failing).await;
+        assert_eq!(report["error"]["kind"], "storage");
+    }
+    redis.restart().await;
+
+    authority.until_shown_by_all(&replicas, "a.test").await;
+    assert_eq!(authority.names_ordered(), ["a.test"]);
+    for replica in &replicas {
+        until_report(replica, "a.test", is_valid).await;
     }
 }

@@ -261,3 +261,43 @@ async fn it_shows_the_cache_s_key_and_whether_an_answer_would_be_stored() {
     let passing = explain(&config, &["/?preview=1"]).await.text();
     assert!(passing.contains("not consulted: the request meets the route's `bypass`"));
 }
+
+#[tokio::test]
+async fn it_names_the_certificate_and_the_policy_of_the_handshake() {
+    let authority = Certificate::authority();
+    let site = authority.issue(&["*.shop.test"]);
+    let acme = "acme: {accept_terms: true, dir: acme, directory: 'http://127.0.0.1:1/'}";
+    let hosts = format!(
+        "hosts: [{{host: staff.shop.test, client_ca: {}}}]",
+        authority.cert_file()
+    );
+    let tls = format!(
+        "{{certificates: [{{{}}}], {acme}, {hosts}}}",
+        site.settings()
+    );
+    let config = config()
+        .top(format!(
+            "listeners: [80, {{address: 443, http3: true, tls: {tls}}}]"
+        ))
+        .route("{host: [a.test, staff.shop.test], pool: web}");
+    let (file, none) = (json!(site.cert_file()), json!(null));
+
+    for (host, certificate, acme, covers_host, client_auth) in [
+        ("staff.shop.test", &file, &none, true, "required"),
+        ("a.test", &none, &json!("a.test"), true, "none"),
+        ("stranger.test", &file, &none, false, "none"),
+    ] {
+        let said = explain(&config, &["--json", &format!("https://{host}/")])
+            .await
+            .json();
+        let expected = json!({"certificate": certificate, "acme": acme, "covers_host": covers_host,
+            "client_auth": client_auth, "http3": true});
+        assert_eq!(said["tls"], expected);
+    }
+    let text = explain(&config, &["https://stranger.test/"]).await.text();
+    assert!(text.contains("no certificate covers this host"), "{text}");
+    assert_eq!(
+        explain(&config, &["--json", "a.test"]).await.json()["tls"],
+        none
+    );
+}

@@ -131,7 +131,7 @@ async fn each_default_choice_and_bound_is_the_parsers_own() {
             let refusal = parse(&set(&json!("zzzz"))).unwrap_err();
             let (_, listed) = refusal.rsplit_once("expected ").unwrap();
             let listed = listed.lines().next().unwrap();
-            let words = listed.split(|c: char| !c.is_alphanumeric() && c != '_');
+            let words = listed.split(|c: char| !c.is_alphanumeric() && !"_.-".contains(c));
             let words = words.filter(|it| !["", "of", "or"].contains(it));
             let words = words.skip_while(|it| *it == "one").map(yaml);
             assert_eq!(*choices, words.collect::<Vec<_>>(), "{path}");

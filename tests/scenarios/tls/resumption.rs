@@ -198,10 +198,11 @@ async fn no_session_outlives_its_client_certificate() {
 
     eventually(async || now() > expires).await;
 
-    for (kind, version) in KINDS {
+    for (kind, version, more) in KINDS {
         let (file, alice) = (sessions.file(kind), presenting(&alice));
-        let line =
-            format!("s_client -connect {address} -ign_eof {version} -sess_in {file} {alice}");
+        let line = format!(
+            "s_client -connect {address} -ign_eof {version} {more} -sess_in {file} {alice}"
+        );
         let client = Launch::command(line).program(Path::new("openssl")).spawn();
         client.stderr.line("alert certificate expired").await;
     }
