@@ -12,6 +12,7 @@ use super::authority::Authority;
 use super::error::{Error, Kind};
 use super::http::Client;
 use super::slot::Stored;
+use crate::unix_time::{self, Seconds};
 
 const WHILE_LOCKED: Duration = Duration::from_millis(250);
 
@@ -23,6 +24,8 @@ pub struct Credentials {
     /// PKCS#8, in base64url.
     key: String,
     email: Option<String>,
+    /// From the `Retry-After` of a refusal to make one, which holds for every name.
+    held_until: Seconds,
 }
 
 impl Stored for Credentials {}
@@ -69,7 +72,6 @@ impl Authority {
     async fn credentials(&self, client: &Client) -> Result<Credentials, Error> {
         let _alone = self.registering.lock().await;
         let is_missing = || self.account.with(|it| it.url.is_empty());
-        let _ = self.account.read_disk().await;
         let _ = self.account.sync().await;
         while is_missing() {
             // Whether to go on without the disk or the store has been decided for the order.
@@ -84,7 +86,7 @@ impl Authority {
             };
             let registering = async {
                 if is_missing() {
-                    self.register(client).await
+                    self.register_unless_held(client).await
                 } else {
                     Ok(())
                 }
@@ -92,6 +94,19 @@ impl Authority {
             lock.over(registering).await.transpose()?;
         }
         Ok(self.account.with(Clone::clone))
+    }
+
+    async fn register_unless_held(&self, client: &Client) -> Result<(), Error> {
+        let held_until = self.account.with(|it| it.held_until);
+        if held_until > unix_time::now() {
+            client.hold_until(held_until);
+            return Err(Kind::RateLimited.because("the authority allows no new account yet"));
+        }
+        let result = self.register(client).await;
+        if let Some(time) = client.retry_at().filter(|_| result.is_err()) {
+            let _ = self.account.change(|it| it.held_until = time).await;
+        }
+        result
     }
 
     async fn register(&self, client: &Client) -> Result<(), Error> {
@@ -112,6 +127,7 @@ impl Authority {
             url: account.id().into(),
             key: BASE64URL.encode(secret.private_key().secret_pkcs8_der()),
             email: issuer.email.clone(),
+            held_until: 0,
         };
         // It is in memory whatever happens, and is written again until that succeeds.
         let _ = self.account.change(|it| *it = made).await;

@@ -78,8 +78,7 @@ impl Authority {
 
     /// Keeps the account in the store and on this disk, whichever replica has made it.
     pub async fn share_account(self: Arc<Self>) {
-        let _ = self.account.read_disk().await;
-        while self.account.is_shared() {
+        loop {
             let _ = self.account.sync().await;
             let period = *self.common.sync_period.lock();
             sleep(period).await;

@@ -121,6 +121,11 @@ impl Client {
         *self.retry_at.lock()
     }
 
+    /// As if the authority had just said so.
+    pub fn hold_until(&self, time: Seconds) {
+        *self.retry_at.lock() = Some(time);
+    }
+
     async fn send(self, request: Request<BodyWrapper<Bytes>>) -> Result<BytesResponse, Error> {
         let (mut head, body) = request.into_parts();
         head.headers

@@ -13,7 +13,7 @@ use super::http::Client;
 use super::order::Attempt;
 use super::record::Record;
 use super::renewal_info;
-use super::slot::{Lock, Slot};
+use super::slot::{Lock, Slot, Stored};
 use crate::config::{Challenge, Validity};
 use crate::flights::Flights;
 use crate::tls::{Issued, Served};
@@ -178,19 +178,17 @@ impl Name {
             record,
             ..
         } = self;
-        let begun = record
+        // A write that changes nothing finds a full disk, and leaves no back-off behind.
+        let is_alone = match record.change(|_| {}).await {
+            Ok(()) => false,
+            Err(cause) if self.can_do_without(&cause) => true,
+            Err(_) => return false,
+        };
+        *self.obstacle.lock() = None;
+        let _ = record
             .change(|it| it.begin(authority.digest, unix_time::now()))
             .await;
-        match &begun {
-            Ok(()) => *self.obstacle.lock() = None,
-            Err(cause) if self.can_do_without(cause) => {}
-            Err(cause) => {
-                let _ = record
-                    .change(|it| it.fail(cause.clone(), None, unix_time::now()))
-                    .await;
-                return false;
-            }
-        }
+        let replaced = record.with(Record::precedence);
         info!("ordering a certificate for {host}");
         let client = Client::new(&authority.connector);
         let attempt = Attempt {
@@ -198,7 +196,7 @@ impl Name {
             authority,
             record,
             client: &client,
-            is_alone: begun.is_err(),
+            is_alone,
         };
         let result = attempt.run().await;
         authority.common.results.add(result.is_err().into(), 1);
@@ -209,6 +207,8 @@ impl Name {
                     info!("obtained a certificate for {host}");
                     it.succeed(certificate);
                 }
+                // Another replica has brought a certificate meanwhile, as after a loss of the store.
+                Err(_) if it.precedence() != replaced => {}
                 Err(cause) => it.fail(cause, client.retry_at(), unix_time::now()),
             })
             .await;

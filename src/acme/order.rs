@@ -64,15 +64,16 @@ impl Attempt<'_> {
         let mut pause = FIRST_PAUSE;
         loop {
             if order.state().status == OrderStatus::Ready {
-                order
-                    .finalize_csr(&signing_request(self.host, &key)?)
-                    .await?;
+                self.finalize(&mut order, &key).await?;
             }
             match order.state().status {
                 OrderStatus::Valid => {
                     return self.check(order.certificate().await?.unwrap_or_default(), key);
                 }
-                OrderStatus::Invalid => return Err(why_invalid(&mut order).await),
+                OrderStatus::Invalid => {
+                    self.write_down(Record::uncount_issuance).await?;
+                    return Err(why_invalid(&mut order).await);
+                }
                 _ => {
                     sleep(
                         pause.max(
@@ -88,6 +89,20 @@ impl Attempt<'_> {
             pause = (pause * 2).min(LONGEST_PAUSE);
             order.refresh().await?;
         }
+    }
+
+    async fn finalize(&self, order: &mut Order, key: &str) -> Result<(), Error> {
+        let request = signing_request(self.host, key)?;
+        self.write_down(|it| it.count_issuance(unix_time::now()))
+            .await?;
+        let result = order.finalize_csr(&request).await.map_err(Error::from);
+        if result
+            .as_ref()
+            .is_err_and(|it| it.problem.is_some() && it.kind != Kind::Unreachable)
+        {
+            self.write_down(Record::uncount_issuance).await?;
+        }
+        result
     }
 
     /// The order, and the key that its certificate is to have.
@@ -107,6 +122,7 @@ impl Attempt<'_> {
             url: order.url().into(),
             key: key.clone(),
             answer: None,
+            is_finalized: false,
         };
         self.write_down(|it| it.order = Some(placed)).await?;
         Ok((order, key))

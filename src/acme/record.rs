@@ -16,6 +16,8 @@ const FIRST_BACK_OFF: Seconds = 5;
 const VALIDATIONS_IN_AN_HOUR: usize = 4;
 /// After this many, certificates are spaced by a third of their lifetime, whatever ARI says.
 const ISSUANCES_IN_A_WEEK: usize = 3;
+/// How often a certificate that has been issued is asked for, before another is ordered.
+const DOWNLOADS: u32 = 6;
 const SETTINGS_REMEMBERED: usize = 8;
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -36,8 +38,9 @@ pub struct Record {
     pub held_until: Seconds,
     /// When the latest validations were asked for that have led to no certificate.
     pub validations: Vec<Seconds>,
+    /// When the latest certificates were asked for, whether or not they then arrived.
     pub issuances: Vec<Seconds>,
-    /// How many validations have ever failed. Each moves on to the next kind of challenge.
+    /// How many challenges have ever failed. Each moves on to the next kind.
     pub challenge: usize,
 }
 
@@ -61,6 +64,9 @@ pub struct Order {
     /// For the certificate, in PEM.
     pub key: String,
     pub answer: Option<Answer>,
+    /// Its certificate has been asked for, and is counted among the issuances.
+    #[serde(default)]
+    pub is_finalized: bool,
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -124,15 +130,12 @@ impl Record {
             return 0;
         }
         let first_of = |times: &[Seconds], count| Some(times[times.len().checked_sub(count)?]);
-        let spacing = self.certificate.as_ref().and_then(|it| {
-            let end_of_week = first_of(&self.issuances, ISSUANCES_IN_A_WEEK)?.saturating_add(WEEK);
-            Some(
-                end_of_week.min(
-                    it.obtained_at
-                        .saturating_add((it.lifetime() / 3).max(FIRST_BACK_OFF)),
-                ),
-            )
-        });
+        let is_issued = self.order.as_ref().is_some_and(|it| it.is_finalized);
+        let gap = (self.certificate.as_ref())
+            .map_or(WEEK / 2, |it| (it.lifetime() / 3).max(FIRST_BACK_OFF));
+        let spacing = (first_of(&self.issuances, ISSUANCES_IN_A_WEEK).zip(self.issuances.last()))
+            .map(|(first, last)| first.saturating_add(WEEK).min(last.saturating_add(gap)))
+            .filter(|_| !is_issued);
         let waits = [
             self.certificate.as_ref().map(|it| it.renew_at),
             self.settings_tried
@@ -167,13 +170,34 @@ impl Record {
         push_bounded(&mut self.validations, now, VALIDATIONS_IN_AN_HOUR);
     }
 
+    /// Call before the certificate is asked for.
+    pub fn count_issuance(&mut self, now: Seconds) {
+        if self
+            .order
+            .as_mut()
+            .is_some_and(|it| !std::mem::replace(&mut it.is_finalized, true))
+        {
+            push_bounded(&mut self.issuances, now, ISSUANCES_IN_A_WEEK + 1);
+        }
+    }
+
+    /// For an order of which the authority has said that it issues nothing.
+    pub fn uncount_issuance(&mut self) {
+        if self
+            .order
+            .as_mut()
+            .is_some_and(|it| std::mem::take(&mut it.is_finalized))
+        {
+            self.issuances.pop();
+        }
+    }
+
     pub fn succeed(&mut self, mut certificate: Certificate) {
         // It must take precedence even if this clock is behind the last one's.
         certificate.obtained_at = certificate
             .obtained_at
             .max(self.precedence().saturating_add(1));
-        let (mut issuances, challenge) = (std::mem::take(&mut self.issuances), self.challenge);
-        push_bounded(&mut issuances, certificate.obtained_at, ISSUANCES_IN_A_WEEK);
+        let (issuances, challenge) = (std::mem::take(&mut self.issuances), self.challenge);
         *self = Self {
             certificate: Some(certificate),
             issuances,
@@ -184,12 +208,11 @@ impl Record {
 
     pub fn fail(&mut self, error: Error, held_until: Option<Seconds>, now: Seconds) {
         let is_refusal = matches!(error.kind, Kind::Validation | Kind::Authority);
-        // After any other failure the order is still good, and may even have been issued.
-        self.order =
-            (self.order.take().filter(|_| !is_refusal)).map(|it| Order { answer: None, ..it });
+        let is_kept = |it: &Order| !is_refusal || it.is_finalized && self.attempts < DOWNLOADS;
+        self.order = (self.order.take().filter(is_kept)).map(|it| Order { answer: None, ..it });
         self.challenge = self
             .challenge
-            .wrapping_add((error.kind == Kind::Validation).into());
+            .wrapping_add(matches!(error.kind, Kind::Validation | Kind::Dns).into());
         self.retry_at = now + self.back_off(if is_refusal { 6 * HOUR } else { HOUR });
         let unstated = (error.kind == Kind::RateLimited).then_some(now + HOUR);
         self.held_until = held_until.or(unstated).unwrap_or(0);
@@ -219,6 +242,16 @@ mod tests {
 
     fn certificate(now: Seconds, lifetime: Seconds) -> Certificate {
         Certificate::new(String::new(), String::new(), now..now + lifetime, now)
+    }
+
+    fn finalize(record: &mut Record, now: Seconds) {
+        record.order.get_or_insert(Order {
+            url: String::new(),
+            key: String::new(),
+            answer: None,
+            is_finalized: false,
+        });
+        record.count_issuance(now);
     }
 
     /// The time of each attempt in a week, if each is made as soon as it is due.
@@ -260,6 +293,7 @@ mod tests {
             |record, now| {
                 let mut issued = certificate(now, 45 * DAY);
                 issued.follow(now - 20..now - 10);
+                finalize(record, now);
                 record.succeed(issued);
             },
         );
@@ -268,10 +302,26 @@ mod tests {
     }
 
     #[test]
+    fn certificates_that_are_issued_and_never_arrive_are_fewer_than_five_in_a_week() {
+        let issued = std::cell::Cell::new(0);
+        attempts(
+            |_| 1,
+            |record, now| {
+                issued.set(issued.get() + usize::from(record.order.is_none()));
+                finalize(record, now);
+                record.fail(Kind::Authority.because("not found"), None, now);
+            },
+        );
+
+        assert_eq!(issued.get(), 4);
+    }
+
+    #[test]
     fn any_lifetime_is_renewed_with_a_third_left() {
         for lifetime in [60, 160 * HOUR, 45 * DAY, 90 * DAY] {
             let (mut record, mut now) = (Record::default(), NOW);
             for _ in 0..10 {
+                finalize(&mut record, now);
                 record.succeed(certificate(now, lifetime));
                 assert_eq!(record.next_order_at(1), now + lifetime * 2 / 3);
                 now = record.next_order_at(1);

@@ -3,6 +3,7 @@
 
 use std::fs::File;
 use std::future::pending;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::UNIX_EPOCH;
 
 use log::warn;
@@ -53,6 +54,7 @@ pub struct Slot<T> {
     file: RecordFile,
     on_disk: Mutex<DiskState>,
     shared: Option<RecordKey>,
+    has_read_store: AtomicBool,
 }
 
 #[derive(Default)]
@@ -81,15 +83,12 @@ impl<T: Stored> Slot<T> {
             file,
             on_disk: Mutex::default(),
             shared,
+            has_read_store: AtomicBool::default(),
         }
     }
 
     pub fn with<R>(&self, read: impl FnOnce(&T) -> R) -> R {
         read(&self.best.lock().value)
-    }
-
-    pub fn is_shared(&self) -> bool {
-        self.shared.is_some()
     }
 
     pub fn disk_error(&self) -> Option<Error> {
@@ -129,8 +128,10 @@ impl<T: Stored> Slot<T> {
         rank.map(|it| it.ok_or_else(damaged)).transpose().map(drop)
     }
 
-    /// Brings the store and the disk up to date. It fails if the store cannot be reached.
+    /// Makes the three copies alike. It fails if the store cannot be reached.
     pub async fn sync(&self) -> Result<(), Error> {
+        // A copy that cannot be read is written anew.
+        let _ = self.read_disk().await;
         let synced = self.sync_store().await;
         let _ = self.write_disk().await;
         synced
@@ -141,12 +142,13 @@ impl<T: Stored> Slot<T> {
             return Ok(());
         };
         let found = shared.read().await?;
-        // One that this replica cannot read may serve others, whose secret it has yet to be given.
-        let Some(theirs) = found
-            .as_ref()
-            .map_or(Some(BLANK), |it| self.merge(it.plain.as_ref()?))
-        else {
-            return Ok(());
+        let is_first = !self.has_read_store.swap(true, Relaxed);
+        let theirs = match found.as_ref().map(|it| self.merge(it.plain.as_ref()?)) {
+            Some(Some(rank)) => rank,
+            // What a retired secret has encrypted is replaced once. If it comes back, it serves
+            // replicas that have another secret, and is left to them.
+            Some(None) if !is_first => return Ok(()),
+            Some(None) | None => BLANK,
         };
         if self.best.lock().rank() > theirs || found.as_ref().is_some_and(|it| it.is_outdated) {
             shared.replace(found.as_ref(), &self.encode().1).await?;
@@ -189,7 +191,7 @@ impl<T: Stored> Slot<T> {
         match self.file.lock().await {
             Ok(None) => return Ok(None),
             Ok(file) => lock._file = file,
-            Err(cause) if !self.is_shared() => return Err(cause),
+            Err(cause) if self.shared.is_none() => return Err(cause),
             // The lease keeps the other processes out too.
             Err(_) => {}
         }
@@ -199,8 +201,6 @@ impl<T: Stored> Slot<T> {
             };
             lock.lease = Some(lease);
         }
-        // A copy that cannot be read is written anew.
-        let _ = self.read_disk().await;
         self.sync().await.map(|()| Some(lock))
     }
 }

@@ -2,13 +2,13 @@
 
 use std::io;
 use std::net::{SocketAddr, TcpListener, UdpSocket};
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 
 use socket2::{Domain, Socket, Type};
 
 use super::Addresses;
 use crate::config::Config;
-use crate::wire::quic::Port;
+use crate::wire::quic::{Port, open_ports};
 
 /// The kernel lowers this to `net.core.somaxconn`.
 const BACKLOG: i32 = 65_535;
@@ -25,9 +25,7 @@ pub struct Sockets {
     pub listeners: Vec<Bound>,
     pub admin: Option<Bound>,
     /// For the listeners that have HTTP/3.
-    pub quic: Vec<Arc<Port>>,
-    /// Those that earlier configurations had, which stay bound while their connections drain.
-    earlier_quic: Vec<Weak<Port>>,
+    quic: Vec<Arc<Port>>,
 }
 
 /// A socket for a worker to accept on.
@@ -38,8 +36,8 @@ pub enum Listening {
 
 impl Sockets {
     /// Binds those that are not among `inherited`, and closes the inherited that are not wanted.
-    pub fn bind(config: &Config, inherited: &[Bound], quic: &[Arc<Port>]) -> io::Result<Self> {
-        let bind = || Self::bind_tcp(config, inherited.into())?.with_quic(config, quic);
+    pub fn bind(config: &Config, inherited: &[Bound]) -> io::Result<Self> {
+        let bind = || Self::bind_tcp(config, inherited.into())?.with_quic(config);
         let has_any_port =
             (config.listeners.iter()).any(|it| it.http3.is_some() && it.address.port() == 0);
         let retries = if has_any_port {
@@ -82,11 +80,11 @@ impl Sockets {
                 .map(|address| bind(address, first))
                 .collect::<io::Result<_>>()?,
             quic: Vec::new(),
-            earlier_quic: Vec::new(),
         })
     }
 
-    fn with_quic(mut self, config: &Config, open: &[Arc<Port>]) -> io::Result<Self> {
+    fn with_quic(mut self, config: &Config) -> io::Result<Self> {
+        let open = open_ports();
         for (_, (_, tcp)) in config
             .listeners
             .iter()
@@ -102,16 +100,12 @@ impl Sockets {
                     None => Port::new(udp_beside(tcp).map_err(cannot)?, None)?,
                 });
         }
-        let is_unused = |port: &&Arc<Port>| self.quic.iter().all(|it| !Arc::ptr_eq(it, port));
-        self.earlier_quic = open.iter().filter(is_unused).map(Arc::downgrade).collect();
         Ok(self)
     }
 
     /// Those for a new configuration. These stay open, in case it is not put into service after all.
     pub fn rebind(&self, config: &Config) -> io::Result<Self> {
-        let draining = self.earlier_quic.iter().filter_map(Weak::upgrade);
-        let quic = Vec::from_iter(self.quic.iter().cloned().chain(draining));
-        Self::bind(config, &Vec::from_iter(self.all().cloned()), &quic)
+        Self::bind(config, &Vec::from_iter(self.all().cloned()))
     }
 
     /// Each socket for a worker, with the address that it really has.

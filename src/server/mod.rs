@@ -46,6 +46,7 @@ use self::watch::Watcher;
 use crate::admin::Admin;
 use crate::config::Config;
 use crate::proxy::Proxy;
+use crate::wire::{http3, quic};
 
 /// On a stop, a request that is already on its way over an idle connection gets this long to arrive.
 const IDLE_GRACE: Duration = Duration::from_millis(200);
@@ -169,6 +170,7 @@ pub async fn run(
         () = leaving => {}
         () = second_signal => warn!("stopping at once, on a second signal"),
     }
+    quic::close_all(http3::number(http3::Code::H3_NO_ERROR)).await;
     close(&admin).await;
     Ok(())
 }

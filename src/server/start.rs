@@ -1,7 +1,6 @@
 //! From a configuration to a process that serves.
 
 use std::io;
-use std::mem::take;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -62,11 +61,9 @@ pub async fn start(config: Config, file: Option<&Path>, options: &Options) -> io
         }
         None => {}
     }
-    let sockets = Sockets::bind(
-        &config,
-        &take(&mut inherited.sockets),
-        &take(&mut inherited.quic),
-    )?;
+    let sockets = Sockets::bind(&config, &inherited.sockets)?;
+    // Those that are not wanted are closed.
+    drop((inherited.sockets, inherited.quic));
     let pid_file = options.pid_file.as_deref().or(config.pid_file.as_deref());
     let pid_file = pid_file.map(PidFile::open).transpose()?;
     if let Some(user) = &config.user {

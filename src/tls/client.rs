@@ -12,7 +12,7 @@ use pingora::upstreams::peer::HttpPeer;
 use pingora::utils::tls::CertKey;
 use tokio_openssl::SslStream;
 
-use super::{Credentials, IGNORE_UNEXPECTED_EOF, roots, trusting, unusable};
+use super::{Credentials, IGNORE_UNEXPECTED_EOF, roots, store_of, unusable};
 use crate::config::{ClientTls, Protocol};
 use crate::wire::{BufSocket, Socket};
 
@@ -54,8 +54,13 @@ impl Client {
         let mut builder = SslConnector::builder(SslMethod::tls_client())?;
         builder.set_min_proto_version(Some(SslVersion::TLS1_2))?;
         builder.set_options(IGNORE_UNEXPECTED_EOF);
-        if let Some(ca) = &settings.ca {
-            builder.set_cert_store(trusting(ca)?);
+        let authorities = settings
+            .ca
+            .as_deref()
+            .map(X509::stack_from_pem)
+            .transpose()?;
+        if let Some(authorities) = &authorities {
+            builder.set_cert_store(store_of(authorities)?.build());
         } else if trusts_distribution {
             roots::add_those_of_the_distribution(&mut builder);
         }
@@ -73,11 +78,6 @@ impl Client {
             identity = Some(Arc::new(CertKey::new([vec![leaf], chain].concat(), key)));
             credentials.install(&mut builder)?;
         }
-        let authorities = settings
-            .ca
-            .as_deref()
-            .map(X509::stack_from_pem)
-            .transpose()?;
         Ok(Self {
             authorities: authorities.map(|list| Arc::new(list.into())),
             identity,

@@ -15,7 +15,7 @@ use openssl::error::ErrorStack;
 use openssl::pkey::{PKey, Private};
 use openssl::ssl::{SslContextBuilder, SslOptions};
 use openssl::x509::X509;
-use openssl::x509::store::{X509Store, X509StoreBuilder};
+use openssl::x509::store::X509StoreBuilder;
 use openssl::x509::verify::X509VerifyFlags;
 
 pub use self::client::Client;
@@ -150,15 +150,11 @@ impl Credentials {
 }
 
 /// Trusts exactly these certificates, roots or not.
-fn trusting(pem: &[u8]) -> Result<X509Store, ErrorStack> {
-    store_of(pem).map(X509StoreBuilder::build)
-}
-
-fn store_of(pem: &[u8]) -> Result<X509StoreBuilder, ErrorStack> {
+fn store_of(authorities: &[X509]) -> Result<X509StoreBuilder, ErrorStack> {
     let mut store = X509StoreBuilder::new()?;
     store.set_flags(X509VerifyFlags::PARTIAL_CHAIN)?;
-    for authority in X509::stack_from_pem(pem)? {
-        store.add_cert(authority)?;
-    }
+    authorities
+        .iter()
+        .try_for_each(|it| store.add_cert(it.clone()))?;
     Ok(store)
 }

@@ -94,39 +94,59 @@ impl PathEscaper {
 /// A `HEADERS` frame with its path escaped, if it needs that.
 pub(super) fn rewrite(frame: &[u8]) -> Option<Vec<u8>> {
     let (path, is_indexed) = find_path(frame)?;
-    let mut decoded = Vec::new();
-    let text = path.text(frame, &mut decoded)?;
-    let escaped = escaped_path(text)?;
-    let with = |text: &[u8]| {
-        let mut new = frame[..path.start].to_vec();
-        write_length(text.len(), &mut new);
-        new.extend([text, &frame[path.bytes.end..]].into_iter().flatten());
+    let escaped = path.escaped_in(frame)?;
+    let resized = |mut new: Vec<u8>| {
         let length = Some(new.len() - FRAME_HEADER).filter(|length| *length <= MAX_PAYLOAD)?;
         new[..3].copy_from_slice(&(length as u32).to_be_bytes()[1..]);
         Some(new)
     };
     // A longer entry in the dynamic table would evict others that the client still counts on. A
     // shorter one is safe, so a path that cannot grow is made one that fails only its stream.
-    (with(escaped.as_bytes()).filter(|_| !is_indexed)).or_else(|| with(b" "))
+    (resized(escaped).filter(|_| !is_indexed)).or_else(|| resized(path.replaced_in(frame, b" ")))
 }
 
 /// A string literal (RFC 7541, section 5.2), by its place in the frame.
-struct Literal {
+pub(super) struct Literal {
     start: usize,
     bytes: Range<usize>,
+    is_huffman: bool,
 }
 
 impl Literal {
-    fn read(frame: &[u8], at: &mut usize) -> Option<Self> {
-        let (start, length) = (*at, read_integer(frame, at, 0x7f)?);
-        let bytes = *at..*at + length;
-        *at = bytes.end;
-        (bytes.end <= frame.len()).then_some(Self { start, bytes })
+    pub(super) fn read(frame: &[u8], at: &mut usize) -> Option<Self> {
+        Self::read_with(frame, at, 0x7f)
     }
 
-    fn text<'a>(&self, frame: &'a [u8], decoded: &'a mut Vec<u8>) -> Option<&'a [u8]> {
-        let (bytes, is_huffman) = (&frame[self.bytes.clone()], frame[self.start] >= 0x80);
-        if !is_huffman {
+    /// Its length begins in the bits of `mask`, and the bit above says whether it is Huffman-coded.
+    pub(super) fn read_with(frame: &[u8], at: &mut usize, mask: u8) -> Option<Self> {
+        let (start, length) = (*at, read_integer(frame, at, mask)?);
+        let (bytes, is_huffman) = (*at..*at + length, frame[start] & (mask + 1) != 0);
+        *at = bytes.end;
+        (bytes.end <= frame.len()).then_some(Self {
+            start,
+            bytes,
+            is_huffman,
+        })
+    }
+
+    /// The frame with this path escaped, if it needs that.
+    pub(super) fn escaped_in(&self, frame: &[u8]) -> Option<Vec<u8>> {
+        Some(self.replaced_in(
+            frame,
+            escaped_path(self.text(frame, &mut Vec::new())?)?.as_bytes(),
+        ))
+    }
+
+    fn replaced_in(&self, frame: &[u8], text: &[u8]) -> Vec<u8> {
+        let mut new = frame[..self.start].to_vec();
+        write_length(text.len(), &mut new);
+        new.extend([text, &frame[self.bytes.end..]].into_iter().flatten());
+        new
+    }
+
+    pub(super) fn text<'a>(&self, frame: &'a [u8], decoded: &'a mut Vec<u8>) -> Option<&'a [u8]> {
+        let bytes = &frame[self.bytes.clone()];
+        if !self.is_huffman {
             return Some(bytes);
         }
         decoded.reserve(2 * bytes.len());
@@ -165,7 +185,7 @@ fn find_path(frame: &[u8]) -> Option<(Literal, bool)> {
 }
 
 /// RFC 7541, section 5.1. Nothing in one frame needs more than three bytes after the prefix.
-fn read_integer(frame: &[u8], at: &mut usize, mask: u8) -> Option<usize> {
+pub(super) fn read_integer(frame: &[u8], at: &mut usize, mask: u8) -> Option<usize> {
     let mut next = || frame.get(std::mem::replace(at, *at + 1)).copied();
     let mut value = usize::from(next()? & mask);
     if value < usize::from(mask) {

@@ -125,9 +125,15 @@ impl AsyncRead for RustlsStream {
                     this.is_readable = false;
                     // What has been read is handed over before the socket is asked again.
                     let has_read = out.remaining() < room;
-                    if has_read && this.socket.unread().is_empty()
-                        || !ready!(this.poll_receive(cx))?
-                    {
+                    if has_read && this.socket.unread().is_empty() {
+                        return Poll::Ready(Ok(()));
+                    }
+                    let received = this.poll_receive(cx)?;
+                    // The client may be waiting for an answer, such as the refusal of a renegotiation.
+                    if received.is_pending() && this.encrypted == 0 {
+                        let _ = this.poll_send(cx)?;
+                    }
+                    if !ready!(received) {
                         return Poll::Ready(Ok(()));
                     }
                 }

@@ -59,7 +59,7 @@ fn settings_that_could_never_give_a_certificate_are_refused() {
 
 #[test]
 fn no_key_is_shown_in_an_error_or_a_dump() {
-    const KEY: &str = "c2VjcmV0LWtleQ";
+    const KEY: &str = "YS1rZXktb2Ytc2l4dGVlbg";
     let keys = format!(
         "eab: {{kid: a, key: {KEY}}}, dns: {{rfc2136: {{server: '::1', key_name: k, key: {KEY}}}}}"
     );

@@ -47,6 +47,7 @@ impl Http3 {
                 Poll::Pending if expects_body(head, stream.stated_length()) => true,
                 Poll::Pending => return Poll::Pending,
             };
+            stream.set_unread(has_body);
             Poll::Ready(Http2::read_head(head, has_body, limits))
         });
         read.await.unwrap_or(Err(Failure::HeadTimeout))

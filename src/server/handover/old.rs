@@ -17,6 +17,7 @@ use crate::affinity::Change;
 use crate::server::listeners::Sockets;
 use crate::server::reexec::{Child, Role};
 use crate::store::Shared;
+use crate::wire::quic::open_ports;
 
 const LIMIT: Duration = Duration::from_secs(60);
 const PINS_PER_MESSAGE: usize = 4096;
@@ -46,20 +47,21 @@ async fn converse(admin: &Admin, sockets: &Sockets, stream: UnixStream) -> io::R
     stream.set_nonblocking(true)?;
     let stream = stream.try_into()?;
     let (mut relays, mut quic) = (Vec::new(), Vec::new());
-    for port in &sockets.quic {
+    let ports = open_ports();
+    for port in &ports {
         let (relay, tags) = port.offer()?;
         relays.push(relay);
         quic.push(tags);
     }
-    let udp = (sockets.quic.iter().zip(&relays))
-        .flat_map(|(port, relay)| [port.socket.as_fd(), relay.as_fd()]);
+    let udp =
+        (ports.iter().zip(&relays)).flat_map(|(port, relay)| [port.socket.as_fd(), relay.as_fd()]);
     send_sockets(
         &stream,
         sockets.all().map(|(_, socket)| socket.as_fd()).chain(udp),
     )
     .await?;
     // So that each relay closes if the new process does not keep it.
-    drop(relays);
+    drop((relays, ports));
     let (mut channel, snapshot) = (Channel::new(stream), admin.proxy.current.get());
     let offer = Message::Offer {
         addresses: sockets.all().map(|(address, _)| *address).collect(),

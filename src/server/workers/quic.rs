@@ -2,13 +2,17 @@
 
 use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
 use quinn::{Endpoint, Incoming};
 use tokio::sync::watch;
+use tokio::time::{Instant, sleep_until};
 
 use super::Dealer;
 use crate::proxy::QuicSettings;
 use crate::wire::quic::Port;
+
+const RETRY_PATIENCE: Duration = Duration::from_secs(3);
 
 pub struct Acceptor {
     dealer: Dealer,
@@ -17,6 +21,8 @@ pub struct Acceptor {
     endpoint: Endpoint,
     /// Changes when a later listener takes the port over.
     replaced: watch::Receiver<()>,
+    /// Until when a client may still answer a Retry, which only this process can check.
+    retries_end: Instant,
 }
 
 impl Acceptor {
@@ -29,6 +35,7 @@ impl Acceptor {
             port,
             endpoint,
             replaced,
+            retries_end: Instant::now(),
         })
     }
 
@@ -39,6 +46,10 @@ impl Acceptor {
                 incoming = self.endpoint.accept() => self.deal(incoming.ok_or(io::ErrorKind::BrokenPipe)?),
                 _ = stop.changed() => break,
             }
+        }
+        if self.port.has_successor() && self.retries_end > Instant::now() {
+            let end = self.retries_end;
+            self.dealer.deal(move |_, _| sleep_until(end));
         }
         tokio::spawn(self.outlast_connections());
         Ok(())
@@ -63,11 +74,14 @@ impl Acceptor {
     }
 
     fn deal(&mut self, incoming: Incoming) {
+        let is_proven = incoming.remote_address_validated();
         if let Some(admitted) = self.dealer.listener.admit_quic(incoming) {
             let settings = Arc::clone(&self.settings);
             (self.dealer).deal(|listener, stop| async move {
                 listener.serve_quic(admitted, &settings, stop).await
             });
+        } else if !is_proven {
+            self.retries_end = Instant::now() + RETRY_PATIENCE;
         }
     }
 }

@@ -6,6 +6,8 @@ use std::time::SystemTime;
 use std::{fmt, iter};
 
 use openssl::error::ErrorStack;
+use openssl::nid::Nid;
+use openssl::pkey::Id;
 use parking_lot::RwLock;
 use rustls::crypto::aws_lc_rs::sign::any_supported_type;
 use rustls::pki_types::pem::PemObject;
@@ -14,6 +16,7 @@ use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 use rustls::{CipherSuite, NamedGroup, SignatureAlgorithm, SignatureScheme};
 
+use super::Hello;
 use crate::config::{Certificate, Identity, ServerTls};
 use crate::tls::Credentials;
 
@@ -47,6 +50,31 @@ impl Served {
             .map_err(Clone::clone)
     }
 
+    /// For a key that only OpenSSL has. The numbers are those of TLS's registries.
+    fn suits(&self, hello: &Hello) -> bool {
+        let Ok(Credentials { key, .. }) = self.credentials() else {
+            return false;
+        };
+        let knows = |schemes: &[u16]| {
+            schemes
+                .iter()
+                .any(|it| hello.signature_schemes.contains(it))
+        };
+        let has_in_tls12 = |group| !hello.has_tls13 && hello.groups.contains(&group);
+        let curve = || key.ec_key().ok()?.group().curve_name();
+        match (key.id(), (key.id() == Id::EC).then(curve).flatten()) {
+            (Id::RSA, _) => knows(&[0x0401, 0x0804]),
+            (Id::RSA_PSS, _) => hello.knows_pss_keys(),
+            (Id::ED448, _) => knows(&[0x0808]),
+            (_, Some(Nid::SECP224R1)) => has_in_tls12(21),
+            (_, Some(Nid::SECP256K1)) => has_in_tls12(22),
+            (_, Some(Nid::BRAINPOOL_P256R1)) => has_in_tls12(26),
+            (_, Some(Nid::BRAINPOOL_P384R1)) => has_in_tls12(27),
+            (_, Some(Nid::BRAINPOOL_P512R1)) => has_in_tls12(28),
+            _ => knows(&[0x0403, 0x0503, 0x0603]),
+        }
+    }
+
     fn is_rsa(&self) -> bool {
         (self.for_rustls.as_ref()).is_some_and(|it| it.key.algorithm() == SignatureAlgorithm::RSA)
     }
@@ -74,6 +102,7 @@ pub struct Issued(pub RwLock<HashMap<String, Arc<Served>>>);
 /// Those of one listener.
 pub struct Certificates {
     pub(super) files: Vec<Arc<Served>>,
+    any_needs_openssl: bool,
     by_name: HashMap<String, Vec<usize>>,
     ordered: HashSet<String>,
     /// Stands in for a name that no certificate covers.
@@ -90,13 +119,10 @@ impl Certificates {
             }
         }
         let mut ordered = settings.acme.iter().flat_map(|acme| &acme.names);
+        let files = Vec::from_iter(settings.certificates.iter().cloned().map(Served::new));
         Self {
-            files: settings
-                .certificates
-                .iter()
-                .cloned()
-                .map(Served::new)
-                .collect(),
+            any_needs_openssl: files.iter().any(|it| it.needs_openssl()),
+            files,
             by_name,
             ordered: ordered.clone().cloned().collect(),
             first_name: match settings.certificates.first() {
@@ -134,13 +160,25 @@ impl Certificates {
         found
     }
 
+    /// The best one, if only OpenSSL has its key and the client can use that. rustls would pass
+    /// over it, and show a wildcard in place of the exact name.
+    pub(super) fn best_for_openssl(&self, hello: &Hello) -> Option<Arc<Served>> {
+        let candidates = self
+            .any_needs_openssl
+            .then(|| self.candidates(hello.name.as_deref()))?;
+        candidates
+            .into_iter()
+            .take_while(|it| it.needs_openssl())
+            .find(|it| it.suits(hello))
+    }
+
     fn add_named(&self, name: &str, found: &mut Vec<Arc<Served>>) {
         let (start, indices) = (found.len(), self.by_name.get(name).into_iter().flatten());
         found.extend(indices.map(|&index| Arc::clone(&self.files[index])));
         if self.ordered.contains(name) {
             found.extend(self.issued.0.read().get(name).cloned());
         }
-        found[start..].sort_by_key(|it| it.is_rsa());
+        found[start..].sort_by_key(|it| (it.needs_openssl(), it.is_rsa()));
     }
 }
 

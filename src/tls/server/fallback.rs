@@ -1,24 +1,50 @@
-//! OpenSSL, for the clients and keys that rustls cannot serve. It resumes no session, since its
-//! tickets could not be held to the rules of the others.
+//! OpenSSL, for the clients and keys that rustls cannot serve.
+//!
+//! Its sessions belong to a context, and it resumes them under any server name and however old the
+//! client's certificate is. So each name has a context of its own, which is dropped in time.
 
 use std::io;
+use std::num::NonZero;
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use lru::LruCache;
 use openssl::error::ErrorStack;
 use openssl::ssl::{
-    AlpnError, Ssl, SslAcceptor, SslMethod, SslMode, SslOptions, SslSessionCacheMode,
-    SslVerifyMode, SslVersion, select_next_proto,
+    AlpnError, Ssl, SslAcceptor, SslContext, SslMethod, SslMode, SslOptions, SslVerifyMode,
+    SslVersion, select_next_proto,
 };
 use openssl::x509::X509;
+use parking_lot::Mutex;
 use tokio_openssl::SslStream;
 
+use super::tickets::LIFETIME;
 use super::{Protocols, Served};
-use crate::config::{ClientPolicy, ServerTls};
-use crate::tls::{IGNORE_UNEXPECTED_EOF, trusting};
+use crate::config::{ClientPolicy, ServerTls, Validity};
+use crate::tls::{IGNORE_UNEXPECTED_EOF, store_of};
+use crate::unix_time;
 use crate::wire::BufSocket;
 
-pub struct Fallback(SslAcceptor);
+const NAMES: NonZero<usize> = NonZero::new(64).unwrap();
+const SESSION_IDS_FOR_EACH_NAME: i32 = 256;
+
+/// For one policy on client certificates.
+pub struct Fallback {
+    allows_tls12: bool,
+    /// Of TLS 1.2 and of TLS 1.3, joined by colons. Empty for the usual ones.
+    ciphers: [String; 2],
+    /// The authorities, and whether a client must show a certificate.
+    clients: Option<(Vec<X509>, bool)>,
+    protocols: Protocols,
+    contexts: Mutex<LruCache<String, Arc<Context>>>,
+}
+
+struct Context {
+    context: SslContext,
+    /// When its first client certificate expires, or its sessions have had their lifetime.
+    deadline: AtomicU64,
+}
 
 impl Fallback {
     pub fn new(
@@ -26,71 +52,115 @@ impl Fallback {
         policy: Option<&ClientPolicy>,
         protocols: Protocols,
     ) -> Result<Self, ErrorStack> {
+        let ciphers = [
+            Vec::from_iter(settings.ciphers_of_tls12()),
+            Vec::from_iter(settings.ciphers_of_tls13()),
+        ];
+        let clients =
+            |it: &ClientPolicy| X509::stack_from_pem(&it.ca).map(|all| (all, it.is_required));
+        let fallback = Self {
+            allows_tls12: settings.allows_tls12,
+            ciphers: ciphers.map(|names| names.join(":")),
+            clients: policy.map(clients).transpose()?,
+            protocols,
+            contexts: LruCache::new(NAMES).into(),
+        };
+        fallback.context_for("").map(|_| fallback)
+    }
+
+    /// Whether OpenSSL takes its key.
+    pub fn check(&self, served: &Arc<Served>) -> Result<(), ErrorStack> {
+        offering(&self.context_for("")?.context, std::slice::from_ref(served)).map(drop)
+    }
+
+    pub async fn accept(
+        &self,
+        name: Option<&str>,
+        candidates: &[Arc<Served>],
+        socket: BufSocket,
+    ) -> io::Result<SslStream<BufSocket>> {
+        let Context { context, deadline } = &*self.context_for(name.unwrap_or_default())?;
+        let mut stream = SslStream::new(offering(context, candidates)?, socket)?;
+        Pin::new(&mut stream)
+            .accept()
+            .await
+            .map_err(io::Error::other)?;
+        for link in stream.ssl().verified_chain().into_iter().flatten() {
+            deadline.fetch_min(unix_time::of(Validity::of(link)?.expires), Relaxed);
+        }
+        Ok(stream)
+    }
+
+    fn context_for(&self, name: &str) -> Result<Arc<Context>, ErrorStack> {
+        let now = unix_time::now();
+        let kept = self.contexts.lock().get(name).cloned();
+        if let Some(kept) = kept.filter(|it| it.deadline.load(Relaxed) > now) {
+            return Ok(kept);
+        }
+        let new = Arc::new(Context {
+            context: self.build()?,
+            deadline: (now + LIFETIME).into(),
+        });
+        self.contexts.lock().put(name.into(), Arc::clone(&new));
+        Ok(new)
+    }
+
+    fn build(&self) -> Result<SslContext, ErrorStack> {
         let mut builder = SslAcceptor::mozilla_intermediate_v5(SslMethod::tls_server())?;
-        builder.set_options(
-            IGNORE_UNEXPECTED_EOF | SslOptions::NO_RENEGOTIATION | SslOptions::NO_TICKET,
-        );
-        builder.set_session_cache_mode(SslSessionCacheMode::OFF);
-        builder.set_num_tickets(0)?;
+        builder.set_options(IGNORE_UNEXPECTED_EOF | SslOptions::NO_RENEGOTIATION);
+        builder.set_session_id_context(b"cirque")?;
+        builder.set_session_cache_size(SESSION_IDS_FOR_EACH_NAME);
+        builder.set_num_tickets(1)?;
         // The chain is the file's. OpenSSL would look for another in every handshake.
         builder.set_mode(SslMode::NO_AUTO_CHAIN);
-        if !settings.allows_tls12 {
+        if !self.allows_tls12 {
             builder.set_min_proto_version(Some(SslVersion::TLS1_3))?;
         }
-        if let names @ [_, ..] = &*Vec::from_iter(settings.ciphers_of_tls12()) {
-            builder.set_cipher_list(&names.join(":"))?;
-        }
-        if let names @ [_, ..] = &*Vec::from_iter(settings.ciphers_of_tls13()) {
-            builder.set_ciphersuites(&names.join(":"))?;
-        }
-        if !settings.ciphers.is_empty() {
+        let [of_tls12, of_tls13] = self
+            .ciphers
+            .each_ref()
+            .map(|it| Some(it).filter(|it| !it.is_empty()));
+        of_tls12
+            .map(|names| builder.set_cipher_list(names))
+            .transpose()?;
+        of_tls13
+            .map(|names| builder.set_ciphersuites(names))
+            .transpose()?;
+        if of_tls12.or(of_tls13).is_some() {
             builder.set_options(SslOptions::CIPHER_SERVER_PREFERENCE);
         }
-        let own: &[u8] = match protocols {
+        let own: &[u8] = match self.protocols {
             Protocols::Http1 => b"\x08http/1.1",
             Protocols::Http1And2 => b"\x02h2\x08http/1.1",
         };
         builder.set_alpn_select_callback(move |_, offered| {
             select_next_proto(own, offered).ok_or(AlpnError::NOACK)
         });
-        if let Some(policy) = policy {
-            builder.set_verify_cert_store(trusting(&policy.ca)?)?;
-            for authority in X509::stack_from_pem(&policy.ca)? {
-                builder.add_client_ca(&authority)?;
-            }
-            builder.set_verify(match policy.is_required {
+        if let Some((authorities, is_required)) = &self.clients {
+            builder.set_verify_cert_store(store_of(authorities)?.build())?;
+            authorities
+                .iter()
+                .try_for_each(|it| builder.add_client_ca(it))?;
+            builder.set_verify(match is_required {
                 true => SslVerifyMode::PEER | SslVerifyMode::FAIL_IF_NO_PEER_CERT,
                 false => SslVerifyMode::PEER,
             });
         }
-        Ok(Self(builder.build()))
+        Ok(builder.build().into_context())
     }
+}
 
-    /// OpenSSL holds one certificate for each type of key, and picks one that the client supports.
-    pub fn offering(&self, candidates: &[Arc<Served>]) -> Result<Ssl, ErrorStack> {
-        let (mut ssl, mut types) = (Ssl::new(self.0.context())?, Vec::new());
-        for candidate in candidates {
-            let credentials = candidate.credentials()?;
-            if !types.contains(&credentials.key.id()) {
-                types.push(credentials.key.id());
-                ssl.set_certificate(&credentials.leaf)?;
-                ssl.set_private_key(&credentials.key)?;
-                (credentials.chain.iter()).try_for_each(|link| ssl.add_chain_cert(link.clone()))?;
-            }
+/// OpenSSL holds one certificate for each type of key, and picks one that the client supports.
+fn offering(context: &SslContext, candidates: &[Arc<Served>]) -> Result<Ssl, ErrorStack> {
+    let (mut ssl, mut types) = (Ssl::new(context)?, Vec::new());
+    for candidate in candidates {
+        let credentials = candidate.credentials()?;
+        if !types.contains(&credentials.key.id()) {
+            types.push(credentials.key.id());
+            ssl.set_certificate(&credentials.leaf)?;
+            ssl.set_private_key(&credentials.key)?;
+            (credentials.chain.iter()).try_for_each(|link| ssl.add_chain_cert(link.clone()))?;
         }
-        Ok(ssl)
     }
-
-    pub async fn accept(
-        &self,
-        candidates: &[Arc<Served>],
-        socket: BufSocket,
-    ) -> io::Result<SslStream<BufSocket>> {
-        let mut stream = SslStream::new(self.offering(candidates)?, socket)?;
-        Pin::new(&mut stream)
-            .accept()
-            .await
-            .map_err(io::Error::other)?;
-        Ok(stream)
-    }
+    Ok(ssl)
 }

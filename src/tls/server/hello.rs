@@ -33,8 +33,9 @@ pub struct Hello {
     protocols: Vec<u8>,
     /// It has small buffers, and rustls would send it records that they cannot hold.
     pub(super) limits_records: bool,
-    /// It stops at TLS 1.2, where rustls cannot ask for such a key, and may have one for RSA-PSS.
-    pub(super) may_need_pss_in_tls12: bool,
+    pub(super) has_tls13: bool,
+    pub(super) signature_schemes: Vec<u16>,
+    pub(super) groups: Vec<u16>,
     /// The first that it has sent a key for, or else the first that it lists.
     pub(super) curve: Curve,
     /// How many bytes its records take on a TCP connection.
@@ -84,7 +85,7 @@ impl Hello {
             .and(vector::<2>(&mut rest))
             .and(vector::<1>(&mut rest))?;
         let (mut extensions, mut hello) = (vector::<2>(&mut rest)?, Self::default());
-        let (mut listed, mut shared, mut has_tls13, mut has_pss) = (None, None, false, false);
+        let mut shared = None;
         while let Some((kind, after)) = extensions.split_first_chunk() {
             extensions = after;
             let mut data = vector::<2>(&mut extensions)?;
@@ -92,24 +93,29 @@ impl Hello {
                 SERVER_NAME => hello.name = host_name(data),
                 MAX_FRAGMENT_LENGTH => hello.limits_records = true,
                 ALPN => hello.protocols = vector::<2>(&mut data)?.into(),
-                SUPPORTED_GROUPS => {
-                    listed = numbers(vector::<2>(&mut data)?).find_map(Curve::numbered)
-                }
+                SUPPORTED_GROUPS => hello.groups = numbers(vector::<2>(&mut data)?).collect(),
                 KEY_SHARE => {
                     shared = shared_groups(vector::<2>(&mut data)?).find_map(Curve::numbered)
                 }
                 SUPPORTED_VERSIONS => {
-                    has_tls13 = numbers(vector::<1>(&mut data)?).any(|it| it == TLS13)
+                    hello.has_tls13 = numbers(vector::<1>(&mut data)?).any(|it| it == TLS13)
                 }
                 SIGNATURE_ALGORITHMS => {
-                    has_pss = numbers(vector::<2>(&mut data)?).any(|it| PSS_KEYS.contains(&it))
+                    hello.signature_schemes = numbers(vector::<2>(&mut data)?).collect()
                 }
                 _ => {}
             }
         }
-        hello.curve = shared.or(listed).unwrap_or_default();
-        hello.may_need_pss_in_tls12 = has_pss && !has_tls13;
+        let listed = || hello.groups.iter().copied().find_map(Curve::numbered);
+        hello.curve = shared.or_else(listed).unwrap_or_default();
         Some(hello)
+    }
+
+    /// Whether it knows keys that are for RSA-PSS alone.
+    pub(super) fn knows_pss_keys(&self) -> bool {
+        self.signature_schemes
+            .iter()
+            .any(|it| PSS_KEYS.contains(it))
     }
 
     pub fn offers(&self, protocol: &[u8]) -> bool {

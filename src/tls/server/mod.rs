@@ -119,9 +119,7 @@ impl Server {
             .iter()
             .filter(|it| it.needs_openssl())
         {
-            let offered = server.policies[0]
-                .fallback
-                .offering(std::slice::from_ref(served));
+            let offered = server.policies[0].fallback.check(served);
             let path = served.settings.path.display();
             offered.map_err(|cause| io::Error::other(format!("{}, in {path}", reason(cause))))?;
         }
@@ -200,8 +198,13 @@ impl Server {
         let protocol = is_http2
             .then_some(HTTP2)
             .or(hello.offers(HTTP1).then_some(HTTP1));
+        let best = self.certificates.best_for_openssl(hello);
         let answered = match self.policies[policy].authorities {
-            Some(_) if hello.may_need_pss_in_tls12 => {
+            _ if best.is_some() => Err(io::Error::other(
+                "rustls lacks the certificate's type of key",
+            )),
+            // In TLS 1.2, rustls cannot ask a client for one.
+            Some(_) if !hello.has_tls13 && hello.knows_pss_keys() => {
                 Err(io::Error::other("its key may be for RSA-PSS"))
             }
             _ => answer(self.config(hello, policy, protocol), hello, &mut socket),
@@ -210,7 +213,7 @@ impl Server {
             Ok(connection) => connection,
             Err(cause) => {
                 debug!("a hello goes to OpenSSL: {cause}");
-                return Box::pin(self.fall_back(hello, policy, socket)).await;
+                return Box::pin(self.fall_back(hello, policy, best, socket)).await;
             }
         };
         let mut stream = Box::new(RustlsStream::new(connection, socket));
@@ -232,12 +235,14 @@ impl Server {
         &self,
         hello: &Hello,
         policy: usize,
+        best: Option<Arc<Served>>,
         socket: BufSocket,
     ) -> io::Result<(Socket, Negotiated)> {
-        let candidates = self.certificates.candidates(hello.name.as_deref());
+        let name = hello.name.as_deref();
+        let candidates = best.map_or_else(|| self.certificates.candidates(name), |it| vec![it]);
         let stream = self.policies[policy]
             .fallback
-            .accept(&candidates, socket)
+            .accept(name, &candidates, socket)
             .await?;
         let negotiated = Negotiated {
             handshake: Handshake::OpenSsl,

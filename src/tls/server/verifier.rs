@@ -70,13 +70,13 @@ impl Authorities {
         rules.set_flags(X509VerifyFlags::PARTIAL_CHAIN)?;
         rules.set_purpose(X509PurposeId::SSL_CLIENT)?;
         rules.set_auth_level(level.cast_signed());
-        let mut store = store_of(&policy.ca)?;
+        let authorities = X509::stack_from_pem(&policy.ca)?;
+        let mut store = store_of(&authorities)?;
         store.set_param(&rules)?;
         let subject = |it: &X509| it.subject_name().to_der().map(DistinguishedName::from);
         Ok(Self {
             store: store.build(),
-            subjects: (X509::stack_from_pem(&policy.ca)?.iter().map(subject))
-                .collect::<Result<_, _>>()?,
+            subjects: (authorities.iter().map(subject)).collect::<Result<_, _>>()?,
             is_required: policy.is_required,
         })
     }

@@ -18,6 +18,7 @@ use http::request::Parts;
 use parking_lot::Mutex;
 
 use super::memory::{Stream, Transport};
+use super::qpack::with_path_escaped;
 use super::{Code, Error};
 use crate::wire::Malformed;
 
@@ -27,9 +28,8 @@ const MAX_FIELD_SECTION: u64 = 32 * 24_000;
 /// `GET https://a/`. Only the stream of a request can encode a response, and a refusal has none.
 const ANY_REQUEST: &[u8] = b"\x01\x08\0\0\xd1\xd7\xc1\x50\x01a";
 
-#[derive(Clone)]
 pub struct Codec {
-    state: Arc<Mutex<State>>,
+    state: Mutex<State>,
     /// The most that a head may take, encoded or not.
     pub(super) limit: u64,
 }
@@ -58,7 +58,7 @@ impl Codec {
             last_goaway: None,
         };
         let codec = Self {
-            state: Mutex::new(state).into(),
+            state: Mutex::new(state),
             limit,
         };
         let ((), settings) = codec.call(|state| {
@@ -71,7 +71,13 @@ impl Codec {
     }
 
     pub fn decode_request(&self, frame: Bytes) -> Result<Parts, Error> {
-        Ok(self.call(|state| state.resolve(frame))?.0.0.into_parts().0)
+        let decode = |frame| Ok(self.call(|state| state.resolve(frame))?.0.0.into_parts().0);
+        match decode(frame.clone()) {
+            Err(error @ Error::Request(Malformed::Syntax)) => {
+                decode(with_path_escaped(&frame).ok_or(error)?)
+            }
+            decoded => decoded,
+        }
     }
 
     pub fn decode_trailers(&self, frame: Bytes) -> Result<HeaderMap, Error> {
@@ -205,6 +211,18 @@ mod tests {
         let decoded = Codec::new(u64::MAX).unwrap().0.decode_request(head(&block));
 
         assert_eq!(decoded.err(), Some(Malformed::TooLarge.into()));
+    }
+
+    #[test]
+    fn a_path_that_a_uri_may_not_hold_is_escaped() {
+        // With a reference to the name, and with the name spelled out.
+        for name in [&b"\x51"[..], b"\x25:path"] {
+            let block = [b"\0\0\xd1\xd7\x50\x01a", name, b"\x04/?\"\xe9"].concat();
+
+            let decoded = Codec::new(4096).unwrap().0.decode_request(head(&block));
+
+            assert_eq!(decoded.unwrap().uri, "https://a/?%22%E9");
+        }
     }
 
     #[test]

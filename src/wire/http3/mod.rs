@@ -4,18 +4,21 @@
 //! are read here, and it is given only whole heads and control frames, of a bounded size.
 
 mod codec;
-mod control;
+mod connection;
 mod frames;
 mod memory;
+mod outgoing;
+mod qpack;
 mod stream;
+mod unidirectional;
 
 use std::io::{self, ErrorKind};
 
 pub use h3::error::Code;
 use quinn::VarInt;
 
-pub use self::codec::Codec;
-pub use self::control::{Control, read_unidirectional};
+use self::codec::Codec;
+pub use self::connection::{CONNECTION_WINDOW, Http3Connection};
 pub use self::stream::{Http3Stream, STREAM_WINDOW};
 use super::Malformed;
 
@@ -48,12 +51,4 @@ impl From<Error> for io::Error {
 /// As quinn takes it.
 pub fn number(code: Code) -> VarInt {
     VarInt::from_u64(code.value()).unwrap_or_default()
-}
-
-/// Closes the connection if the error calls for that.
-fn enforce(connection: &quinn::Connection, error: Error) -> Error {
-    if let Error::Connection(code) = error {
-        connection.close(number(code), b"");
-    }
-    error
 }

@@ -1,7 +1,7 @@
 //! The stream of one request.
 
 use std::io::{self, ErrorKind};
-use std::pin::pin;
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
@@ -10,11 +10,11 @@ use futures::future::{BoxFuture, MaybeDone};
 use http::HeaderMap;
 use http::header::CONTENT_LENGTH;
 use http::request::Parts;
-use quinn::{Connection, RecvStream, SendStream};
+use quinn::{RecvStream, SendStream};
 
 use super::frames::{DATA, FrameReader, HEADERS, Piece, write_header};
-use super::{Code, Codec, Error, enforce, number};
-use crate::memory::Reservation;
+use super::outgoing::Outgoing;
+use super::{Code, Codec, Error, Http3Connection, number};
 use crate::wire::http2::{CONNECTION_FIELDS, Unsent};
 use crate::wire::{Fields, Frame, Malformed, Stream};
 
@@ -24,11 +24,13 @@ const UNEXPECTED: Error = Error::Connection(Code::H3_FRAME_UNEXPECTED);
 
 /// Unless its response has been written whole, it is reset when dropped.
 pub struct Http3Stream {
-    connection: Connection,
-    codec: Codec,
+    connection: Arc<Http3Connection>,
     incoming: Incoming,
-    outgoing: SendStream,
-    queue: Vec<Bytes>,
+    /// What it counts for in the connection's uploads.
+    unread: usize,
+    outgoing: Outgoing,
+    /// As of the last flush, so that the next one shows what has gone out since.
+    queued: usize,
     /// The response's last frame has been queued.
     has_ended: bool,
     is_finished: bool,
@@ -43,29 +45,26 @@ struct Incoming {
     expected: Option<u64>,
     /// The end of a body waits for the stream's, so that no backend takes a broken one for whole.
     last: Frame<'static>,
-    /// quinn does not say how much it holds, so while nobody reads, a full window is assumed.
-    unread: Reservation,
 }
 
 impl Http3Stream {
     pub fn new(
-        connection: Connection,
-        codec: Codec,
+        connection: Arc<Http3Connection>,
         (outgoing, incoming): (SendStream, RecvStream),
     ) -> Self {
         let incoming = Incoming {
-            frames: FrameReader::new(incoming, codec.limit),
+            frames: FrameReader::new(incoming, connection.codec.limit),
             peeked: None,
             expected: None,
             last: Frame::end(),
-            unread: Reservation::default(),
         };
+        let outgoing = Outgoing::new(outgoing);
         Self {
             connection,
-            codec,
             incoming,
+            unread: 0,
             outgoing,
-            queue: Vec::new(),
+            queued: 0,
             has_ended: false,
             is_finished: false,
             stopped: None,
@@ -74,11 +73,11 @@ impl Http3Stream {
 
     pub fn poll_head(&mut self, cx: &mut Context<'_>) -> Poll<Result<Parts, Error>> {
         let head = ready!(self.incoming.frames.poll_next(cx)).and_then(|piece| match piece {
-            Piece::Frame(HEADERS, frame) => self.codec.decode_request(frame),
+            Piece::Frame(HEADERS, frame) => self.connection.codec.decode_request(frame),
             Piece::End => Err(Malformed::Syntax.into()),
             Piece::Frame(..) | Piece::Data(_) => Err(UNEXPECTED),
         });
-        let head = head.map_err(|error| enforce(&self.connection, error))?;
+        let head = head.map_err(|error| self.connection.enforce(error))?;
         check_fields(&head.headers)?;
         let length = head
             .headers
@@ -95,25 +94,38 @@ impl Http3Stream {
     /// Unlike in HTTP/2, a head does not say. It is known once anything follows it.
     pub fn poll_has_body(&mut self, cx: &mut Context<'_>) -> Poll<Result<bool, Error>> {
         let incoming = &mut self.incoming;
-        incoming.assume_unread();
         let piece = ready!(incoming.frames.poll_next(cx))
-            .map_err(|error| enforce(&self.connection, error))?;
+            .map_err(|error| self.connection.enforce(error))?;
         Poll::Ready(match (incoming.peeked.insert(piece), incoming.expected) {
             (Piece::End, Some(1..)) | (Piece::Data(_), Some(0)) => Err(Malformed::Framing.into()),
-            (Piece::End, _) => {
-                incoming.unread.resize(0);
-                Ok(false)
-            }
+            (Piece::End, _) => Ok(false),
             _ => Ok(true),
         })
     }
 
+    /// quinn does not say how much it holds, so while a body is not being read, all that the
+    /// client may send of it counts toward the memory budget.
+    pub fn set_unread(&mut self, is_unread: bool) {
+        let window = STREAM_WINDOW.into();
+        let most = self
+            .incoming
+            .expected
+            .map_or(window, |left| left.min(window));
+        self.connection
+            .set_unread(&mut self.unread, if is_unread { most as usize } else { 0 });
+    }
+
     /// Queues a head, interim or final.
     pub fn send_head(&mut self, head: http::Response<()>, is_last: bool) -> io::Result<()> {
-        let frame = self.codec.encode_response(head);
-        self.queue
-            .push(frame.map_err(|error| enforce(&self.connection, error))?);
+        self.push(self.connection.codec.encode_response(head))?;
         self.has_ended = is_last;
+        Ok(())
+    }
+
+    fn push(&mut self, encoded: Result<Bytes, Error>) -> io::Result<()> {
+        let bytes = encoded.map_err(|error| self.connection.enforce(error))?;
+        self.queued += bytes.len();
+        self.outgoing.push(bytes);
         Ok(())
     }
 
@@ -123,32 +135,31 @@ impl Http3Stream {
 
     /// Ready when the client has the whole response, or has said that it wants no more, or has gone.
     pub fn poll_stopped(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        let watch = || MaybeDone::Future(self.outgoing.stopped().map(drop).boxed());
+        let watch = || {
+            MaybeDone::Future(
+                self.outgoing
+                    .with_stream(|it| it.stopped())
+                    .map(drop)
+                    .boxed(),
+            )
+        };
         self.stopped.get_or_insert_with(watch).poll_unpin(cx)
     }
 
     /// A count that grows while the connection gets any stream's data out.
     pub fn progress(&self) -> u64 {
-        self.connection.stats().frame_tx.stream
+        self.connection.quic.stats().frame_tx.stream
     }
 
     pub fn reset(&mut self, code: Code) {
-        // Either half may have ended already.
-        let _ = (
-            self.outgoing.reset(number(code)),
-            self.incoming.frames.source.stop(number(code)),
-        );
+        self.outgoing.reset(number(code), &self.connection.turns);
+        // It may have ended already.
+        let _ = self.incoming.frames.source.stop(number(code));
         self.is_finished = true;
     }
 }
 
 impl Incoming {
-    fn assume_unread(&mut self) {
-        let window = STREAM_WINDOW.into();
-        self.unread
-            .resize(self.expected.map_or(window, |left| left.min(window)) as usize);
-    }
-
     fn poll_frame(
         &mut self,
         cx: &mut Context<'_>,
@@ -198,12 +209,9 @@ fn check_fields(fields: &HeaderMap) -> Result<(), Malformed> {
 
 impl Stream for Http3Stream {
     fn poll_frame(&mut self, cx: &mut Context<'_>, _: bool) -> Poll<io::Result<Frame<'_>>> {
-        let frame = self.incoming.poll_frame(cx, &self.codec);
-        match frame {
-            Poll::Ready(Ok(Frame { last: false, .. })) => self.incoming.assume_unread(),
-            _ => self.incoming.unread.resize(0),
-        }
-        frame.map_err(|error| enforce(&self.connection, error).into())
+        let frame = self.incoming.poll_frame(cx, &self.connection.codec);
+        self.set_unread(matches!(frame, Poll::Ready(Ok(Frame { last: false, .. }))));
+        frame.map_err(|error| self.connection.enforce(error).into())
     }
 
     fn send(&mut self, frame: Frame<'_>) -> io::Result<()> {
@@ -213,17 +221,13 @@ impl Stream for Http3Stream {
         if !frame.data.is_empty() {
             let mut header = Vec::new();
             write_header(DATA, frame.data.len(), &mut header);
-            self.queue
-                .extend([header.into(), Unsent::counted(frame.data.into(), None)]);
+            self.push(Ok(header.into()))?;
+            self.push(Ok(Unsent::counted(frame.data.into(), None)))?;
         }
         if let Some(trailers) = frame.trailers {
             let mut map = HeaderMap::new();
             trailers.write(&mut map);
-            self.queue.push(
-                self.codec
-                    .encode_trailers(map)
-                    .map_err(|error| enforce(&self.connection, error))?,
-            );
+            self.push(self.connection.codec.encode_trailers(map))?;
         }
         self.has_ended = frame.last;
         Ok(())
@@ -231,28 +235,28 @@ impl Stream for Http3Stream {
 
     /// The connection's task does the sending. This waits until quinn has taken what is queued.
     fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        while !self.queue.is_empty() {
-            let written = ready!(pin!(self.outgoing.write_chunks(&mut self.queue)).poll(cx))?;
-            self.queue.drain(..written.chunks);
-        }
+        let flushed = self.outgoing.poll_flush(cx, &self.connection.turns);
+        self.queued = self.outgoing.queued();
+        ready!(flushed)?;
         if !self.has_ended && self.poll_stopped(cx).is_ready() {
             return Poll::Ready(Err(ErrorKind::ConnectionReset.into()));
         }
         if self.has_ended && !self.is_finished {
-            self.outgoing.finish()?;
+            self.outgoing.with_stream(SendStream::finish)?;
             self.is_finished = true;
         }
         Poll::Ready(Ok(()))
     }
 
     fn queued(&self) -> usize {
-        self.queue.iter().map(Bytes::len).sum()
+        self.queued
     }
 }
 
 impl Drop for Http3Stream {
     /// quinn would end the stream in good order, and a cut response would pass for whole.
     fn drop(&mut self) {
+        self.set_unread(false);
         match self.is_finished {
             true => drop(self.incoming.frames.source.stop(number(Code::H3_NO_ERROR))),
             false => self.reset(Code::H3_INTERNAL_ERROR),

@@ -10,16 +10,40 @@ mod socket;
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::OwnedFd;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
 
+use futures::future::join_all;
 use parking_lot::Mutex;
 use quinn::{Endpoint, EndpointConfig, Runtime, ServerConfig, TokioRuntime};
 use tokio::sync::watch;
+use tokio::time::timeout;
 
 use self::ids::Generator;
 pub use self::ids::Tag;
 pub use self::relay::{Relay, relayed_packets};
 use self::socket::{Neighbours, RelayingSocket};
+
+/// How long the last packets are given to go out.
+const CLOSING: Duration = Duration::from_millis(100);
+
+static PORTS: Mutex<Vec<Weak<Port>>> = Mutex::new(Vec::new());
+
+/// All that this process has bound: those of its listeners, and those whose connections still drain.
+pub fn open_ports() -> Vec<Arc<Port>> {
+    PORTS.lock().iter().filter_map(Weak::upgrade).collect()
+}
+
+/// For a process that is about to exit. Unlike in TCP, the kernel would not tell the clients.
+pub async fn close_all(code: quinn::VarInt) {
+    let endpoints = Vec::from_iter(
+        open_ports()
+            .iter()
+            .filter_map(|it| it.endpoint.lock().clone()),
+    );
+    endpoints.iter().for_each(|it| it.close(code, b""));
+    let _ = timeout(CLOSING, join_all(endpoints.iter().map(Endpoint::wait_idle))).await;
+}
 
 /// It outlasts reloads for as long as it has connections, since only one endpoint can read a socket.
 pub struct Port {
@@ -35,13 +59,17 @@ pub struct Port {
 impl Port {
     /// `predecessor` leads to the process that has had the socket until now.
     pub fn new(socket: UdpSocket, predecessor: Option<Relay>) -> io::Result<Arc<Self>> {
-        Ok(Arc::new(Self {
+        let port = Arc::new(Self {
             address: socket.local_addr()?,
             socket,
             neighbours: Mutex::new(Neighbours::following(predecessor)).into(),
             endpoint: Mutex::default(),
             users: watch::Sender::default(),
-        }))
+        });
+        let mut ports = PORTS.lock();
+        ports.retain(|it| it.strong_count() > 0);
+        ports.push(Arc::downgrade(&port));
+        Ok(port)
     }
 
     /// The first call begins to read the socket, on the current runtime.

@@ -174,3 +174,22 @@ async fn wildcards_are_proved_by_rfc_2136_or_a_command_and_leave_no_record() {
     let report = until_report(&refused, "*.b.test", is_failing).await;
     assert_eq!(report["error"]["kind"], "dns", "{report}");
 }
+
+#[tokio::test]
+async fn a_name_whose_dns_record_cannot_be_set_moves_on_to_the_next_challenge() {
+    let (origin, authority) = (Origin::start("a"), StandIn::start());
+    let dns = "dns: {command: [sh, -c, 'echo no such zone >&2; exit 3']}";
+    let acme = authority.acme(format!(
+        "domains: [a.test], challenges: [dns-01, http-01], {dns}"
+    ));
+
+    let cirque = Cirque::start(site(&origin, acme)).await;
+
+    cirque
+        .stderr
+        .line("no certificate for a.test: sh: exit status: 3; no such zone")
+        .await;
+    authority.until_shown_by(&cirque, "a.test").await;
+    let [order] = authority.orders("a.test").try_into().unwrap();
+    assert_eq!(order.challenge.unwrap(), "http-01");
+}

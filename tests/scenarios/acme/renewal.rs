@@ -103,3 +103,59 @@ async fn back_off_and_retry_after_hold_across_a_crash_loop() {
     let wait = renews_at(&report(&cirque, "limited.test").await) - refused.placed_at;
     assert!(wait >= StandIn::RETRY_AFTER - 1, "it waits {wait} s");
 }
+
+#[tokio::test]
+async fn a_certificate_that_cannot_be_fetched_is_not_ordered_again() {
+    let (origin, authority) = (Origin::start("a"), StandIn::start());
+    authority.state().loses_certificates = true;
+    let cirque = Cirque::start(site(&origin, authority.acme("domains: [a.test]"))).await;
+    until_report(&cirque, "a.test", is_failing).await;
+
+    authority.state().loses_certificates = false;
+
+    authority.until_shown_by(&cirque, "a.test").await;
+    assert_eq!(authority.names_ordered(), ["a.test"]);
+}
+
+#[tokio::test]
+async fn a_limit_on_accounts_holds_every_name() {
+    let (origin, authority) = (Origin::start("a"), StandIn::start());
+    authority.state().limits_accounts = true;
+    let (acme, began) = (
+        authority.acme("domains: [a.test, b.test, c.test]"),
+        unix_time(),
+    );
+
+    let cirque = Cirque::start(site(&origin, acme)).await;
+
+    for name in ["a.test", "b.test", "c.test"] {
+        let report = until_report(&cirque, name, is_failing).await;
+        assert!(
+            renews_at(&report) >= began + StandIn::RETRY_AFTER,
+            "{report}"
+        );
+    }
+    assert_eq!(authority.state().accounts_asked_for, 1);
+}
+
+#[tokio::test]
+async fn an_authority_that_has_forgotten_the_account_gets_a_new_one() {
+    let (origin, dns, disk) = (
+        Origin::start("a"),
+        Dnsmasq::start().await,
+        TempDir::new().unwrap(),
+    );
+    let mut pebble = Pebble::start(dns.address()).await;
+    let config = |pebble: &Pebble, name: &str| {
+        let acme = pebble.acme_in(disk.path(), format!("domains: [{name}]"));
+        let listener = format!("{{address: '{}', tls: {{{acme}}}}}", pebble.tls_address());
+        site(&origin, "").top(format!("listeners: [{listener}]"))
+    };
+    let cirque = Cirque::start(config(&pebble, "a.test")).await;
+    pebble.until_shown_by(&cirque, "a.test").await;
+
+    pebble = pebble.restart(dns.address()).await;
+    cirque.reload(config(&pebble, "b.test")).await;
+
+    pebble.until_shown_by(&cirque, "b.test").await;
+}

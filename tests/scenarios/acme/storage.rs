@@ -129,6 +129,9 @@ async fn a_damaged_file_is_mended_from_the_store_and_a_new_secret_orders_nothing
     let file = glob::glob(&pattern).unwrap().next().unwrap().unwrap();
     let read = || fs::read_to_string(&file).unwrap();
 
+    fs::remove_dir_all(disk.path().join("own")).unwrap();
+    eventually(async || file.exists() && file.with_file_name("_account.json").exists()).await;
+
     for (whole, damaged) in [("{", "["), ("BEGIN PRIVATE", "BEGIN DAMAGED")] {
         cirque.crash().await;
         fs::write(&file, read().replace(whole, damaged)).unwrap();
@@ -146,7 +149,42 @@ async fn a_damaged_file_is_mended_from_the_store_and_a_new_secret_orders_nothing
         authority.until_shown_by(&newcomer, "a.test").await,
         certificate
     );
+
+    // In one step, as after a leak.
+    newcomer.crash().await;
+    cirque.reload(config("own", SECRET)).await;
+    let newcomer = Cirque::start(config("third", SECRET)).await;
+    assert_eq!(
+        authority.until_shown_by(&newcomer, "a.test").await,
+        certificate
+    );
     assert_eq!(authority.names_ordered(), ["a.test"]);
+}
+
+#[tokio::test]
+async fn with_a_full_disk_a_name_that_has_no_certificate_is_ordered_in_the_end() {
+    let (origin, authority) = (Origin::start("a"), StandIn::start());
+    let config = |names: &str| site(&origin, authority.acme(format!("domains: [{names}]")));
+    let cirque = Cirque::ready(
+        Launch::run(config("a.test"))
+            .on_a_disk_that_can_fill()
+            .spawn(),
+    )
+    .await;
+    authority.until_shown_by(&cirque, "a.test").await;
+    cirque.limit_file_size("1");
+
+    cirque.reload(config("a.test, b.test")).await;
+
+    let report = until_report(&cirque, "b.test", is_failing).await;
+    assert_eq!(report["error"]["kind"], "storage");
+    assert_eq!(authority.names_ordered(), ["a.test"]);
+    // It waits for 30 s, which is as long as one wait of a test may last.
+    let half_way = unix_time() + 15;
+    eventually(async || unix_time() > half_way).await;
+    authority.until_shown_by(&cirque, "b.test").await;
+    cirque.set_disk_full(false);
+    until_report(&cirque, "b.test", is_valid).await;
 }
 
 /// Releases have written these, so they must always be read.
@@ -171,7 +209,7 @@ async fn a_record_of_version_one_is_served_and_keeps_its_waits() {
         "version": 1, "revision": 5, "is_underway": false, "attempts": 2, "settings_tried": [7],
         "certificate": {"chain": chain, "key": key, "obtained_at": 1, "validity": span,
             "renew_at": 2, "window": span, "ask_at": 3},
-        "order": {"url": "https://a.test/1", "key": key,
+        "order": {"url": "https://a.test/1", "key": key, "is_finalized": false,
             "answer": {"challenge": "http-01", "key_authorization": "token.thumbprint"}},
         "failures": 3, "error": {"kind": "rate_limited", "message": "wait"}, "retry_at": 4,
         "held_until": far_off, "validations": [1], "issuances": [1], "challenge": 1,
@@ -204,7 +242,7 @@ async fn an_order_waits_for_the_store_and_says_so() {
     let config = site(&origin, authority.acme("domains: [a.test]"));
     let config = config.store(&redis).secret(SECRET);
     redis.stop();
-    let replicas: [_; 2] = Cirque::replicas(&config).await;
+    let replicas = [Cirque::start(&config).await, Cirque::start(&config).await];
 
     for replica in &replicas {
         let report = until_report(replica, "a.test", is_failing).await;

@@ -252,7 +252,7 @@ async fn an_address_that_cannot_be_used_is_an_error_that_says_why() {
         (status(closed.address), "is Cirque running"),
         (
             status(format!("https://{}", closed.address)),
-            "speaks no TLS",
+            "is Cirque running",
         ),
         (status("127.0.0.1"), "a host and a port"),
         (

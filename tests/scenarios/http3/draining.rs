@@ -59,7 +59,7 @@ async fn a_reload_turns_it_on_and_off_and_otherwise_keeps_connections() {
 async fn a_stop_finishes_requests_in_flight_and_rejects_those_after_the_final_goaway() {
     let origin = Origin::start("a");
     let site = Site::start(generation(1, &origin)).await;
-    let (mut client, idle) = (site.raw().await, site.raw().await);
+    let (mut client, mut idle) = (site.raw().await, site.raw().await);
     let mut held = client.ask(head("GET", "/hold", &[])).await;
     origin.until_requests(1).await;
 
@@ -71,6 +71,7 @@ async fn a_stop_finishes_requests_in_flight_and_rejects_those_after_the_final_go
     assert_eq!(late, Outcome::Reset(H3_REQUEST_REJECTED));
     origin.release();
     assert_eq!(held.outcome().await, Outcome::Status(200));
+    assert_eq!([idle.goaway().await, idle.goaway().await], [NO_STREAM, 0]);
     assert_eq!(idle.until_closed().await, Outcome::Closed(H3_NO_ERROR));
     assert!(site.exit().await.success());
     site.logged("GET /hold", 200).await;
@@ -154,4 +155,47 @@ async fn no_request_fails_under_a_load_that_reconnects_on_goaway() {
     let (_, _third) = tokio::join!(join_all(clients), upgrades);
 
     site.assert_unharmed().await;
+}
+
+#[tokio::test]
+async fn a_client_that_outlasts_the_drain_is_told() {
+    let origin = Origin::start("a");
+    let site = Site::start(generation(1, &origin).top("shutdown_timeout: 100ms")).await;
+    let client = site.raw().await;
+    let _held = client.ask(head("GET", "/hold", &[])).await;
+    origin.until_requests(1).await;
+
+    site.signal(SIGTERM);
+
+    assert_eq!(client.until_closed().await, Outcome::Closed(H3_NO_ERROR));
+}
+
+#[tokio::test]
+async fn a_connection_outlasts_a_failed_upgrade_and_successors_with_and_without_http3() {
+    let origin = Origin::start("a");
+    let site = Site::start(generation(1, &origin)).await;
+    let client = site.connect().await;
+    let mut upload = client.begin("POST", "/", &[]).await;
+    upload.send("one").await;
+    // The new process fails only once it has been given the sockets.
+    site.rewrite(
+        site.serving(generation(2, &origin), "true")
+            .top("pid_file: /"),
+    );
+    site.signal(nix::sys::signal::Signal::SIGUSR2);
+    site.stderr.line("upgrade failed").await;
+    assert_eq!(generation_of(&client).await, 1);
+
+    site.reload(site.serving(generation(3, &origin), "false"))
+        .await;
+    site.rewrite(site.serving(generation(4, &origin), "true"));
+    let second = site.upgrade().await;
+    assert_eq!(generation_of(&site.connect().await).await, 4);
+    upload.send("two").await;
+    site.rewrite(site.serving(generation(5, &origin), "false"));
+    let _third = site.upgrade_again(&second).await;
+
+    upload.finish(&[]).await;
+    assert_eq!(upload.reply().await.text(), "onetwo");
+    eventually(async || UdpSocket::bind(site.address()).is_ok()).await;
 }

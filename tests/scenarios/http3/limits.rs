@@ -122,3 +122,53 @@ async fn streams_wait_their_turn_and_connections_are_counted_with_those_over_tcp
     })
     .await;
 }
+
+#[tokio::test]
+async fn unread_uploads_count_toward_the_memory_budget_up_to_their_window() {
+    const WINDOW: u64 = 4 << 20;
+    let origin = Origin::start("a");
+    let config = generation(1, &origin).with("connections: {max: 1, queue_timeout: 1h}");
+    let site = Site::start(config).await;
+    let used = async || site.metric("cirque_memory_used_bytes", &[]).await;
+    let (client, mut streams) = (site.raw().await, Vec::new());
+    let _held = client.ask(head("GET", "/hold", &[])).await;
+    origin.until_requests(1).await;
+
+    for method in ["GET", "POST"].repeat(20) {
+        streams.push(client.begin(head(method, "/", &[])).await);
+    }
+
+    site.until_metric("cirque_queued_requests", &[], 20).await;
+    assert!(
+        (WINDOW..2 * WINDOW).contains(&used().await),
+        "{}",
+        used().await
+    );
+    drop((client, streams));
+    eventually(async || used().await < WINDOW / 4).await;
+}
+
+#[tokio::test]
+async fn while_the_memory_budget_is_full_a_client_gets_eight_streams() {
+    let origin = Origin::start("a");
+    let config = generation(1, &origin).top(format!("limits: {{{UNHURRIED}, memory: 8MiB}}"));
+    let site = Site::start(config.with("connections: {max: 1, queue_timeout: 1h}")).await;
+    let (greedy, mut streams) = (
+        [site.raw().await, site.raw().await, site.raw().await],
+        Vec::new(),
+    );
+    for client in greedy.iter().flat_map(|it| [it; 5]) {
+        streams.push(client.begin(head("POST", "/", &[])).await);
+    }
+    eventually(async || site.stats().await["memory"]["pressure"] == "full").await;
+    let (client, mut allowed) = (site.connect().await, Vec::new());
+
+    for _ in 0..8 {
+        allowed.push(client.ask("GET", "/", &[], "").await);
+    }
+
+    let mut ninth = Box::pin(client.ask("GET", "/", &[], ""));
+    assert!(is_held_back(&mut ninth).await);
+    drop((greedy, streams));
+    assert_eq!(ninth.await.reply().await.status, 200);
+}

@@ -123,3 +123,18 @@ async fn empty_data_and_unknown_frames_are_skipped() {
     }
     site.assert_unharmed().await;
 }
+
+#[tokio::test]
+async fn a_target_that_a_uri_may_not_hold_is_escaped_as_in_http2() {
+    let origin = Origin::start("a");
+    let site = start(&origin).await;
+
+    let outcome = site
+        .raw()
+        .await
+        .outcome(head("GET", "/a<b>?x=\"1\"", &[]))
+        .await;
+
+    assert_eq!(outcome, Status(200));
+    assert_eq!(origin.last_request().target, "/a%3Cb%3E?x=%221%22");
+}

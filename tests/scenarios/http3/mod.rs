@@ -5,6 +5,7 @@ mod draining;
 mod limits;
 mod malformed;
 mod messages;
+mod networks;
 mod real_clients;
 mod routes;
 mod setting;

@@ -328,3 +328,41 @@ async fn a_client_gets_the_curve_that_it_has_sent_a_key_for_with_no_second_hello
         }
     }
 }
+
+#[tokio::test]
+async fn an_exact_name_beats_a_wildcard_whichever_library_has_its_key() {
+    let (origin, directory) = (Origin::start("a"), TempDir::new().unwrap());
+    let pss = Pair::make(&directory, "pss", "genpkey -algorithm RSA-PSS", PLAIN).await;
+    let wildcard = Certificate::authority().issue(&["*.test"]);
+    let tls = format!(
+        "certificates: [{{{}}}, {{cert: {}, key: {}}}]",
+        wildcard.settings(),
+        pss.cert,
+        pss.key
+    );
+    let cirque = Cirque::start(Config::of(Lane::Express, [&origin]).top(listeners([tls]))).await;
+
+    for version in BOTH {
+        pss.assert_served(OpenSsl, &cirque, version).await;
+        let options = format!("{version} -servername pss.test -sigalgs ECDSA+SHA256");
+        let said = served_by(Rustls, &cirque, cirque.address(), &options).await;
+        assert!(X509::from_pem(said.as_bytes()).unwrap() == wildcard.x509);
+    }
+}
+
+#[tokio::test]
+async fn a_renegotiation_is_refused_at_once() {
+    let (origin, (_, site)) = (Origin::start("a"), site());
+    let config = Config::of(Lane::Express, [&origin]).tls(&[&site], "");
+    let cirque = Cirque::start(config.top("limits: {header_timeout: 1h}")).await;
+    let (commands, mut keyboard) = std::io::pipe().unwrap();
+    std::io::Write::write_all(&mut keyboard, b"R\n").unwrap();
+
+    let line = format!("s_client -connect {} -tls1_2 -no-CAfile", cirque.address());
+    let client = Launch::command(line)
+        .program("openssl".as_ref())
+        .stdin(commands)
+        .spawn();
+
+    client.stderr.line("no renegotiation").await;
+}

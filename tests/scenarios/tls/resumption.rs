@@ -13,12 +13,19 @@ use super::{
 use crate::affinity::setting::{NEXT_SECRET, SECRET};
 use crate::harness::*;
 
-const KINDS: [(&str, &str, &str); 3] = [
+const KINDS: [(&str, &str, &str); 5] = [
     ("1.3", "-tls1_3", ""),
     ("1.2-ticket", TLS12_WITHOUT_PSS_KEYS, ""),
     ("1.2-id", TLS12_WITHOUT_PSS_KEYS, "-no_ticket"),
+    ("openssl-1.3", "-tls1_3", "-groups P-521"),
+    (
+        "openssl-1.2",
+        "-tls1_2",
+        "-groups P-521:P-256 -maxfraglen 4096",
+    ),
 ];
-const ALL: &[&str] = &["1.3", "1.2-ticket", "1.2-id"];
+const ALL: &[&str] = &["1.3", "1.2-ticket", "1.2-id", "openssl-1.3", "openssl-1.2"];
+const OF_RUSTLS: &[&str] = &["1.3", "1.2-ticket", "1.2-id"];
 const TICKETS: &[&str] = &["1.3", "1.2-ticket"];
 const NONE: &[&str] = &[];
 
@@ -75,8 +82,8 @@ async fn sessions_outlive_a_new_certificate_and_tickets_an_upgrade() {
 
     authority.issue(&["cirque.test"]).write_over(&site);
     cirque.reload(&config).await;
-    assert_eq!(sessions.resumed(cirque.address(), "").await, ALL);
-    for (kind, count) in [("full", 3), ("resumed", 3), ("openssl", 0)] {
+    assert_eq!(sessions.resumed(cirque.address(), "").await, OF_RUSTLS);
+    for (kind, count) in [("full", 3), ("resumed", 3), ("openssl", 4)] {
         cirque.until_metric(HANDSHAKES, &[kind], count).await;
     }
 
@@ -203,7 +210,9 @@ async fn no_session_outlives_its_client_certificate() {
         let line = format!(
             "s_client -connect {address} -ign_eof {version} {more} -sess_in {file} {alice}"
         );
-        let client = Launch::command(line).program(Path::new("openssl")).spawn();
+        let client = Launch::command(line.replace("  ", " "))
+            .program(Path::new("openssl"))
+            .spawn();
         client.stderr.line("alert certificate expired").await;
     }
     let renewed = authority.issue(&["alice"]);

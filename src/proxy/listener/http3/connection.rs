@@ -18,29 +18,32 @@ use crate::proxy::client::Client;
 use crate::proxy::downstream::{Http3, StreamMemory};
 use crate::proxy::exchange::Exchange;
 use crate::proxy::{Failure, pipeline};
-use crate::wire::http3::{Code, Control, Http3Stream, number, read_unidirectional};
+use crate::wire::http3::{Code, Http3Connection, Http3Stream, number};
 
 /// quinn keeps a little for each stream that is reset, until the connection ends.
 const MAX_RESETS: usize = 10_000;
+/// A client may hold an acknowledgement back this long, and the last GOAWAY may wait for one.
+const ACK_DELAY: Duration = Duration::from_millis(25);
 /// The ids of a client's requests are this far apart.
 const ID_STEP: u64 = 4;
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
 enum Phase {
     Open,
     /// A drain waits for the first request, which a client might otherwise never send.
     Draining,
     /// A first GOAWAY has gone out, and requests that were on their way are still served.
     Warned,
-    /// The last GOAWAY has said which requests are served.
+    /// The last GOAWAY, which says which requests are served, is on its way.
     Closing,
+    /// Only those requests are waited for.
+    Closed,
 }
 
 struct Requests {
     listener: Arc<Listener>,
     client: Arc<Client>,
-    connection: Connection,
-    control: Control,
+    connection: Arc<Http3Connection>,
     limits: Limits,
     allowance: (u32, u32),
     /// Each gives whether its stream has ended without a reset.
@@ -56,22 +59,21 @@ struct Requests {
 impl Listener {
     pub(super) async fn serve_http3(
         self: &Arc<Self>,
-        connection: Connection,
+        quic: Connection,
         client: Arc<Client>,
         stop: ShutdownWatch,
     ) {
         let limits = self.snapshot().config.limits;
         // What is over this is refused unseen, so the limit itself is left to `read_head`.
-        let opening = Control::open(&connection, 2 * limits.header_size as u64);
-        let Ok(Ok(control)) = timeout(limits.header_timeout, opening).await else {
-            return connection.close(number(Code::H3_STREAM_CREATION_ERROR), b"");
+        let opening = Http3Connection::open(quic.clone(), 2 * limits.header_size as u64);
+        let Ok(Ok(connection)) = timeout(limits.header_timeout, opening).await else {
+            return quic.close(number(Code::H3_STREAM_CREATION_ERROR), b"");
         };
-        let codec = control.codec.clone();
+        let connection = Arc::new(connection);
         let mut requests = Requests {
             listener: Arc::clone(self),
             client,
-            connection: connection.clone(),
-            control,
+            connection: Arc::clone(&connection),
             limits,
             allowance: (0, 0),
             tasks: JoinSet::new(),
@@ -81,10 +83,11 @@ impl Listener {
             deadline: Instant::now() + limits.header_timeout,
         };
         tokio::select! {
-            () = read_unidirectional(&connection, &codec) => {}
-            code = requests.serve(stop) => connection.close(number(code), b""),
+            () = connection.drive() => {}
+            () = requests.serve(stop) => quic.close(number(Code::H3_NO_ERROR), b""),
         }
         // Requests that are still open now fail, and are given a moment to record why.
+        connection.wake_writers();
         let ending = async { while requests.tasks.join_next().await.is_some() {} };
         let _ = timeout(GOAWAY_LIMIT, ending).await;
         // The close must go out before a drain ends the process.
@@ -112,14 +115,14 @@ impl Listener {
 }
 
 impl Requests {
-    /// Gives the code to close the connection with.
-    async fn serve(&mut self, mut stop: ShutdownWatch) -> Code {
+    /// Ends when the connection is to be closed.
+    async fn serve(&mut self, mut stop: ShutdownWatch) {
         let mut alarm = pin!(sleep_until(self.deadline));
         let mut draining = pin!(async { drop(stop.wait_for(|it| *it).await) });
-        while self.phase != Phase::Closing || !self.tasks.is_empty() {
+        while self.phase != Phase::Closed || !self.tasks.is_empty() {
             let has_deadline = match self.phase {
                 Phase::Open => self.tasks.is_empty(),
-                phase => phase != Phase::Closing,
+                phase => phase != Phase::Closed,
             };
             if has_deadline {
                 alarm.as_mut().reset(self.deadline);
@@ -132,24 +135,22 @@ impl Requests {
                     (self.phase, self.deadline) = (Phase::Draining, Instant::now() + self.grace());
                     self.next_id > 0
                 }
-                accepted = self.connection.accept_bi() => match accepted {
+                accepted = self.connection.quic.accept_bi() => match accepted {
                     Ok(streams) => self.begin(streams),
                     Err(_) => break,
                 },
             };
-            if moves_on && !self.go_away().await {
-                return Code::H3_CLOSED_CRITICAL_STREAM;
+            if moves_on {
+                self.move_on();
             }
         }
-        Code::H3_NO_ERROR
     }
 
     /// Returns whether the client is now to be told to go away.
     fn begin(&mut self, streams: (SendStream, RecvStream)) -> bool {
         let id = u64::from(streams.0.id());
-        let mut stream =
-            Http3Stream::new(self.connection.clone(), self.control.codec.clone(), streams);
-        if self.phase == Phase::Closing
+        let mut stream = Http3Stream::new(Arc::clone(&self.connection), streams);
+        if self.phase >= Phase::Closing
             || !has_room(self.tasks.len(), 2 * self.limits.streams as usize)
         {
             stream.reset(Code::H3_REQUEST_REJECTED);
@@ -175,28 +176,32 @@ impl Requests {
     fn follow_pressure(&mut self) {
         let allowance = allowance(&self.limits);
         if std::mem::replace(&mut self.allowance, allowance) != allowance {
-            allow(&self.connection, allowance);
+            allow(&self.connection.quic, allowance);
         }
     }
 
-    /// Sends the next GOAWAY, and returns whether the client took it.
-    async fn go_away(&mut self) -> bool {
-        let first_refused;
-        (self.phase, first_refused) = match self.phase {
-            Phase::Open | Phase::Draining => (Phase::Warned, Control::LAST_STREAM),
-            Phase::Warned | Phase::Closing => (Phase::Closing, self.next_id),
+    fn move_on(&mut self) {
+        let (phase, length) = match self.phase {
+            Phase::Open | Phase::Draining => {
+                self.connection.go_away(Http3Connection::LAST_STREAM);
+                (Phase::Warned, self.grace())
+            }
+            Phase::Warned => {
+                self.connection.go_away(self.next_id);
+                (Phase::Closing, ACK_DELAY + self.round_trips(2))
+            }
+            Phase::Closing | Phase::Closed => (Phase::Closed, Duration::ZERO),
         };
-        let sent = timeout(
-            self.limits.client_timeout,
-            self.control.go_away(first_refused),
-        )
-        .await;
-        self.deadline = Instant::now() + self.grace();
-        matches!(sent, Ok(Ok(())))
+        (self.phase, self.deadline) = (phase, Instant::now() + length);
     }
 
     /// Time for a GOAWAY to arrive, and a request that was sent just before, though a packet is lost.
     fn grace(&self) -> Duration {
-        GOAWAY_LIMIT + (4 * self.connection.rtt()).min(4 * GOAWAY_LIMIT)
+        GOAWAY_LIMIT + self.round_trips(4)
+    }
+
+    /// A client can make its own seem as long as it likes.
+    fn round_trips(&self, count: u32) -> Duration {
+        self.connection.quic.rtt().min(GOAWAY_LIMIT) * count
     }
 }

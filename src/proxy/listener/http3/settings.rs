@@ -10,10 +10,8 @@ use super::super::http2::settings::{STREAMS_UNDER_PRESSURE, WINDOW_UNDER_PRESSUR
 use crate::config::Limits;
 use crate::memory::{self, Pressure};
 use crate::tls::{self, Quic};
-use crate::wire::http3::STREAM_WINDOW;
+use crate::wire::http3::{CONNECTION_WINDOW, STREAM_WINDOW};
 
-/// The most that a connection holds of its uploads, and again of what is not yet acknowledged.
-const WINDOW: u32 = 4 << 20;
 /// Three are needed, and a client may open a few that mean nothing.
 const UNIDIRECTIONAL_STREAMS: u32 = 8;
 /// For a client that has vanished. One that is there and idle is left to `client_timeout`.
@@ -66,7 +64,7 @@ pub fn allowance(limits: &Limits) -> (u32, u32) {
             limits.streams.min(STREAMS_UNDER_PRESSURE),
             WINDOW_UNDER_PRESSURE,
         ),
-        Pressure::Low | Pressure::High => (limits.streams, WINDOW),
+        Pressure::Low | Pressure::High => (limits.streams, CONNECTION_WINDOW),
     }
 }
 

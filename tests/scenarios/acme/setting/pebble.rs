@@ -5,7 +5,9 @@ use std::net::SocketAddr;
 use serde_json::json;
 use tokio::net::TcpStream;
 
-use super::{Authority, Certificate, Hello, LowPort, Process, curl, eventually, loopback, server};
+use super::{
+    Authority, Certificate, Hello, LowPort, Process, SIGTERM, curl, eventually, loopback, server,
+};
 
 pub struct Pebble {
     process: Process,
@@ -21,15 +23,22 @@ impl Pebble {
     pub const EAB_KEY: &str = "a-b_ZM6eQGHWpSRTPal5eIUYFTu7EajVIoguysqZ9wE";
 
     pub async fn start(name_server: SocketAddr) -> Self {
-        Self::launch(name_server, false).await
+        Self::launch(name_server, false, LowPort::in_a_row()).await
     }
 
     pub async fn requiring_eab(name_server: SocketAddr) -> Self {
-        Self::launch(name_server, true).await
+        Self::launch(name_server, true, LowPort::in_a_row()).await
     }
 
-    async fn launch(name_server: SocketAddr, requires_eab: bool) -> Self {
-        let (api_authority, ports) = (Certificate::authority(), LowPort::in_a_row());
+    /// On the same ports, and knowing nothing.
+    pub async fn restart(self, name_server: SocketAddr) -> Self {
+        self.process.signal(SIGTERM);
+        self.process.exit().await;
+        Self::launch(name_server, false, self.ports).await
+    }
+
+    async fn launch(name_server: SocketAddr, requires_eab: bool, ports: [LowPort; 4]) -> Self {
+        let api_authority = Certificate::authority();
         let own = api_authority.issue(&["127.0.0.1"]);
         let [api, management, http, tls] = ports.each_ref().map(loopback);
         let config = json!({"pebble": {

@@ -24,7 +24,7 @@ use super::{Authority, Body, Certificate, Client, Hello, Origin, Received};
 use super::{eventually, full, unix_time};
 
 const AUTHORITY_KEY_ID: [u8; 20] = [0xfb; 20];
-const CHALLENGES: [&str; 2] = ["http-01", "tls-alpn-01"];
+const CHALLENGES: [&str; 3] = ["http-01", "tls-alpn-01", "dns-01"];
 
 pub struct StandIn {
     server: Origin,
@@ -50,6 +50,11 @@ pub struct State {
     pub failing: &'static str,
     /// A name whose orders get 429, and [`StandIn::RETRY_AFTER`].
     pub limited: &'static str,
+    /// While this is set, an issued certificate is not found.
+    pub loses_certificates: bool,
+    /// While this is set, a new account gets 429, and [`StandIn::RETRY_AFTER`].
+    pub limits_accounts: bool,
+    pub accounts_asked_for: usize,
     /// Requests for this step wait, and have no effect if their client leaves meanwhile.
     pub held: Option<Step>,
     /// Refused ones too.
@@ -91,6 +96,9 @@ impl StandIn {
             reaches: None,
             failing: "",
             limited: "",
+            loses_certificates: false,
+            limits_accounts: false,
+            accounts_asked_for: 0,
             held: None,
             orders: Vec::new(),
             requests_held: 0,
@@ -173,6 +181,9 @@ async fn answer(state: &Mutex<State>, request: Received) -> Response<Body> {
             reply(200, state.lock().challenge(number, kind, "processing"))
         }
         ["finalize"] => state.lock().finalize(number, &decoded(&payload["csr"])),
+        ["certificate"] if state.lock().loses_certificates => {
+            problem(404, "malformed", "it is lost")
+        }
         ["certificate"] => {
             pass(state, Step::Download).await;
             let pem = state.lock().orders[number].certificate.clone().unwrap();
@@ -227,6 +238,11 @@ impl State {
     }
 
     fn new_account(&mut self, key: &Value) -> Response<Body> {
+        self.accounts_asked_for += 1;
+        if self.limits_accounts {
+            let refusal = problem(429, "rateLimited", "too many accounts");
+            return with("retry-after", StandIn::RETRY_AFTER, refusal);
+        }
         let members = json!({"crv": key["crv"], "kty": key["kty"], "x": key["x"], "y": key["y"]});
         let url = format!("{}/account/{}", self.url, self.accounts.len());
         let thumbprint = BASE64URL.encode(sha256(members.to_string().as_bytes()));

@@ -151,7 +151,7 @@ impl Exchange {
         trailers.unwrap().unwrap_or_default()
     }
 
-    async fn piece(&mut self) -> Result<Option<Bytes>, StreamError> {
+    pub async fn piece(&mut self) -> Result<Option<Bytes>, StreamError> {
         let piece = patiently(self.0.recv_data()).await?;
         Ok(piece.map(|mut piece| piece.copy_to_bytes(piece.remaining())))
     }

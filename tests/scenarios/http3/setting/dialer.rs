@@ -60,6 +60,14 @@ impl Dialer {
         self
     }
 
+    /// All its streams together may have this much on the way.
+    pub fn with_window(mut self, size: u32) -> Self {
+        let mut transport = Arc::into_inner(transport(None)).unwrap();
+        transport.receive_window(size.into());
+        self.config.transport_config(transport.into());
+        self
+    }
+
     pub fn begin(&self) -> (Endpoint, Connecting) {
         let endpoint = Endpoint::client(([127, 0, 0, 1], 0).into()).unwrap();
         let connecting = endpoint.connect_with(self.config.clone(), self.address, self.name);

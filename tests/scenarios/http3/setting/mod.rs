@@ -2,6 +2,7 @@
 
 mod client;
 mod dialer;
+mod link;
 mod raw;
 
 use std::fmt::Display;
@@ -9,6 +10,7 @@ use std::ops::Deref;
 
 pub use self::client::Http3Client;
 pub use self::dialer::Dialer;
+pub use self::link::Link;
 pub use self::raw::{Outcome, RawClient, announce, frame, head, headers};
 pub use crate::harness::*;
 pub use crate::http_cache::setting::response;

@@ -1,14 +1,14 @@
-//! The unidirectional streams of a connection.
+//! The client's unidirectional streams.
 
 use std::future::poll_fn;
 
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use parking_lot::Mutex;
-use quinn::{Connection, RecvStream, SendStream};
+use quinn::RecvStream;
 
 use super::frames::{FrameReader, Piece, Source};
-use super::{Code, Codec, Error, enforce, number};
+use super::{Code, Codec, Error, Http3Connection, number};
 
 // The types of stream. That of the control stream is 0.
 const PUSH: u64 = 1;
@@ -17,45 +17,16 @@ const QPACK_DECODER: u64 = 3;
 /// For all the control frames of a connection together. A client has a few dozen bytes to say.
 const CONTROL_LIMIT: u64 = 16 * 1024;
 
-/// This side's control stream. The caller bounds each wait.
-pub struct Control {
-    stream: SendStream,
-    pub codec: Codec,
-}
-
-impl Control {
-    /// The last that a GOAWAY can name, which turns no request away.
-    pub const LAST_STREAM: u64 = (1 << 62) - 4;
-
-    pub async fn open(connection: &Connection, max_head: u64) -> Result<Self, Error> {
-        let (codec, settings) = Codec::new(max_head)?;
-        let mut stream = connection.open_uni().await.map_err(|_| Error::Closed)?;
-        stream
-            .write_chunk(settings)
-            .await
-            .map_err(|_| Error::Closed)?;
-        Ok(Self { stream, codec })
-    }
-
-    pub async fn go_away(&mut self, first_refused: u64) -> Result<(), Error> {
-        let frame = self.codec.encode_goaway(first_refused)?;
-        self.stream
-            .write_chunk(frame)
-            .await
-            .map_err(|_| Error::Closed)
-    }
-}
-
-/// Reads the client's, and ends when the connection has.
-pub async fn read_unidirectional(connection: &Connection, codec: &Codec) {
+/// Ends when the connection has.
+pub async fn read_all(connection: &Http3Connection) {
     let (seen, mut streams) = (Mutex::new([false; 4]), FuturesUnordered::new());
     loop {
         tokio::select! {
-            accepted = connection.accept_uni() => match accepted {
-                Ok(stream) => streams.push(read(stream, codec, &seen)),
+            accepted = connection.quic.accept_uni() => match accepted {
+                Ok(stream) => streams.push(read(stream, &connection.codec, &seen)),
                 Err(_) => return,
             },
-            Some(ended) = streams.next() => drop(ended.map_err(|error| enforce(connection, error))),
+            Some(ended) = streams.next() => drop(ended.map_err(|error| connection.enforce(error))),
         }
     }
 }
