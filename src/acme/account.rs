@@ -16,7 +16,7 @@ use crate::unix_time::{self, Seconds};
 
 const WHILE_LOCKED: Duration = Duration::from_millis(250);
 
-#[derive(Clone, Default, Serialize, Deserialize)]
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Credentials {
     /// Empty if there is no account.

@@ -216,7 +216,7 @@ impl Record {
         self.retry_at = now + self.back_off(if is_refusal { 6 * HOUR } else { HOUR });
         let unstated = (error.kind == Kind::RateLimited).then_some(now + HOUR);
         self.held_until = held_until.or(unstated).unwrap_or(0);
-        (self.is_underway, self.error) = (false, Some(error));
+        (self.is_underway, self.error) = (false, Some(error.kind.because(error.message)));
         self.failures = self.failures.saturating_add(1);
     }
 

@@ -17,7 +17,7 @@ use super::shared::{Lease, RecordKey};
 
 const VERSION: u8 = 1;
 
-pub trait Stored: Default + Serialize + DeserializeOwned {
+pub trait Stored: Default + PartialEq + Serialize + DeserializeOwned {
     /// Of two copies, the one for which this is higher wins, and then the one written later.
     fn precedence(&self) -> u64 {
         0
@@ -101,7 +101,8 @@ impl<T: Stored> Slot<T> {
             .ok()
             .filter(|it| it.version == VERSION)?;
         let (rank, mut best) = (copy.rank(), self.best.lock());
-        if rank.0 > best.rank().0 && !copy.value.is_sound() {
+        let has_been_altered = rank == best.rank() && copy.value != best.value;
+        if has_been_altered || rank.0 > best.rank().0 && !copy.value.is_sound() {
             return None;
         }
         if rank > best.rank() {
