@@ -190,14 +190,12 @@ impl Dealer {
     /// A drain waits for the connection from now on.
     fn deal<F: Future<Output = ()> + Send + 'static>(
         &mut self,
-        serve: impl FnOnce(Arc<Listener>, ShutdownWatch) -> F + Send + 'static,
+        serve: impl FnOnce(Arc<Listener>, ShutdownWatch) -> F,
     ) {
-        let (listener, stop) = (Arc::clone(&self.listener), self.stop.clone());
+        let serving = serve(Arc::clone(&self.listener), self.stop.clone());
         let counted = self.proxy.metrics.open.enter();
         self.latest = (self.latest + 1) % self.runtimes.len();
-        self.runtimes[self.latest].spawn(async move {
-            serve(listener, stop).await;
-            drop(counted);
-        });
+        // An `async` block around it would take more room in every idle connection.
+        self.runtimes[self.latest].spawn(serving.map(|()| drop(counted)));
     }
 }
