@@ -92,16 +92,19 @@ impl Fallback {
     }
 
     fn context_for(&self, name: &str) -> Result<Arc<Context>, ErrorStack> {
-        let now = unix_time::now();
-        let kept = self.contexts.lock().get(name).cloned();
-        if let Some(kept) = kept.filter(|it| it.deadline.load(Relaxed) > now) {
-            return Ok(kept);
+        // Held throughout, or two handshakes would each make one, and one's session would be lost.
+        let (mut contexts, now) = (self.contexts.lock(), unix_time::now());
+        if let Some(kept) = contexts
+            .get(name)
+            .filter(|it| it.deadline.load(Relaxed) > now)
+        {
+            return Ok(Arc::clone(kept));
         }
         let new = Arc::new(Context {
             context: self.build()?,
             deadline: (now + LIFETIME).into(),
         });
-        self.contexts.lock().put(name.into(), Arc::clone(&new));
+        contexts.put(name.into(), Arc::clone(&new));
         Ok(new)
     }
 
