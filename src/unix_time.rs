@@ -5,8 +5,12 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 /// Seconds since 1970.
 pub type Seconds = u64;
 
+pub fn since_epoch() -> Duration {
+    UNIX_EPOCH.elapsed().unwrap_or_default()
+}
+
 pub fn now() -> Seconds {
-    of(SystemTime::now())
+    since_epoch().as_secs()
 }
 
 pub fn of(time: SystemTime) -> Seconds {
@@ -17,6 +21,5 @@ pub fn of(time: SystemTime) -> Seconds {
 
 /// Zero if it has passed.
 pub fn until(time: Seconds) -> Duration {
-    let now = SystemTime::now().duration_since(UNIX_EPOCH);
-    Duration::from_secs(time).saturating_sub(now.unwrap_or_default())
+    Duration::from_secs(time).saturating_sub(since_epoch())
 }

@@ -95,7 +95,7 @@ impl Name {
             ))
         };
         self.lookups.join(b"").share(lookup).await;
-        let answer = self.record.with(|it| it.order.as_ref()?.answer.clone())?;
+        let answer = self.record.with(Record::answer)?;
         (answer.challenge == kind.name()).then_some(answer.key_authorization)
     }
 

@@ -219,7 +219,7 @@ impl Attempt<'_> {
     }
 
     fn dns_record(&self) -> Option<ChallengeRecord<'_>> {
-        let answer = self.record.with(|it| it.order.as_ref()?.answer.clone())?;
+        let answer = self.record.with(Record::answer)?;
         let provider = self
             .authority
             .issuer

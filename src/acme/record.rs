@@ -149,6 +149,11 @@ impl Record {
         waits.into_iter().flatten().max().unwrap_or(0)
     }
 
+    /// To the challenge that is pending.
+    pub fn answer(&self) -> Option<Answer> {
+        self.order.as_ref()?.answer.clone()
+    }
+
     /// Whether clients are, or soon will be, without a certificate.
     pub fn is_urgent(&self, now: Seconds) -> bool {
         (self.certificate.as_ref()).is_none_or(|it| now >= it.validity.end - it.lifetime() / 6)

@@ -4,7 +4,6 @@
 use std::fs::File;
 use std::future::pending;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::UNIX_EPOCH;
 
 use log::warn;
 use parking_lot::Mutex;
@@ -14,6 +13,7 @@ use serde::{Deserialize, Serialize};
 use super::disk::RecordFile;
 use super::error::{Error, Kind};
 use super::shared::{Lease, RecordKey};
+use crate::unix_time;
 
 const VERSION: u8 = 1;
 
@@ -175,7 +175,7 @@ impl<T: Stored> Slot<T> {
     /// Call under the lock. It fails if other processes will not see the change, which is still made.
     pub async fn change(&self, change: impl FnOnce(&mut T)) -> Result<(), Error> {
         {
-            let (mut best, now) = (self.best.lock(), UNIX_EPOCH.elapsed().unwrap_or_default());
+            let (mut best, now) = (self.best.lock(), unix_time::since_epoch());
             change(&mut best.value);
             best.revision = best.revision.saturating_add(1).max(now.as_millis() as u64);
         }

@@ -2,12 +2,13 @@
 
 use std::cmp::Reverse;
 use std::collections::HashMap;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use super::pins::push_digest;
 use super::tokens::Tokens;
 use crate::config::{AffinityCookie, CookieAttributes, Secrets};
 use crate::keyring::{Purpose, Role, Tag};
+use crate::unix_time::now;
 use crate::wire::Request;
 
 /// A cookie is issued anew once it is older than this part of the TTL, and lasts that much longer
@@ -147,13 +148,6 @@ pub(super) fn is_due_for_renewal(issued: u64, ttl: Duration) -> bool {
 
 pub(super) fn age(issued: u64) -> Duration {
     Duration::from_secs(now().saturating_sub(issued))
-}
-
-/// In seconds since 1970.
-pub(super) fn now() -> u64 {
-    SystemTime::UNIX_EPOCH
-        .elapsed()
-        .map_or(0, |age| age.as_secs())
 }
 
 #[cfg(test)]

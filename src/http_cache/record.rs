@@ -3,7 +3,7 @@
 //! Numbers are little-endian, times are in microseconds, and a string follows its length in 4 bytes.
 
 use std::sync::Arc;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::Duration;
 
 use bytes::{Buf, BufMut};
 use http::{Method, StatusCode, Version};
@@ -16,6 +16,7 @@ use super::reservation::Reservation;
 use super::sharing::Requester;
 use super::vary::Vary;
 use crate::digest::Digest;
+use crate::unix_time::since_epoch;
 use crate::wire::{FieldSink, Fields, Response};
 
 /// In place of a time that is not given.
@@ -211,10 +212,6 @@ fn micros(time: Duration) -> u64 {
 
 pub fn unix_millis() -> u64 {
     since_epoch().as_millis() as u64
-}
-
-fn since_epoch() -> Duration {
-    (SystemTime::now().duration_since(UNIX_EPOCH)).unwrap_or_default()
 }
 
 /// A time to come shows that a clock is wrong by that much, and counts as that long ago.

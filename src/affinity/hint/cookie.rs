@@ -5,8 +5,9 @@ use std::time::Duration;
 use openssl::base64::{decode_block, encode_block};
 
 use super::{Hints, Scope, VERSION};
-use crate::affinity::cookie::{age, is_due_for_renewal, now};
+use crate::affinity::cookie::{age, is_due_for_renewal};
 use crate::keyring::{Key, Role, Tag};
+use crate::unix_time::now;
 use crate::wire::Request;
 
 /// `SESSION` is this many digits from the end of the pin's key. With them, a hint that needs no

@@ -2,7 +2,8 @@
 
 use cookie::Cookie;
 
-use crate::affinity::cookie::{more_attributes, now};
+use crate::affinity::cookie::more_attributes;
+use crate::unix_time::now;
 
 /// Browsers ignore an attribute whose value is longer.
 const MAX_ATTRIBUTE: usize = 1024;

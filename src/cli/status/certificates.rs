@@ -1,11 +1,11 @@
 //! The listeners' certificates, in a report that stays short when there are thousands.
 
 use std::collections::BTreeMap;
-use std::time::{SystemTime, UNIX_EPOCH};
 
 use serde::Deserialize;
 
 use crate::cli::terminal::{inert, table};
+use crate::unix_time;
 
 /// The table has this many rows, or up to `TROUBLED_ROWS` if more than that are not valid.
 const ROWS: usize = 20;
@@ -131,8 +131,7 @@ impl Certificates {
         let states = Vec::from_iter(states.iter().map(|(it, count)| format!("{count} {it}")));
         let troubled = all.partition_point(|it| it.severity() != Severity::Sound);
         let shown = troubled.clamp(ROWS, TROUBLED_ROWS);
-        let now = SystemTime::now().duration_since(UNIX_EPOCH);
-        let now = now.unwrap_or_default().as_secs_f64();
+        let now = unix_time::since_epoch().as_secs_f64();
 
         let heading = "CERTIFICATE|SOURCE|STATE|EXPIRY|NEXT ORDER|LAST ERROR";
         let mut rows = vec![heading.split('|').map(String::from).collect()];

@@ -3,7 +3,7 @@
 //! Every node runs each write for itself, so a statement reads no clock: it is given the time.
 
 use std::num::NonZeroUsize;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use bytes::Bytes;
 use hiqlite::rusqlite::{self, Connection};
@@ -11,6 +11,7 @@ use hiqlite::{Params, Row};
 
 use crate::store::contract::{COUNTER_LIMIT, DELETION_MEMORY};
 use crate::store::{Digest, Entry, Error, Renewal, State, Swap, clock};
+use crate::unix_time;
 
 /// For a key and its value together. The engine panics on a write that outgrows a file of its log.
 pub const LARGEST: usize = 512 * 1024;
@@ -297,8 +298,7 @@ fn fits(size: usize) -> Result<(), Error> {
 
 /// Milliseconds since 1970: unlike the process's own clock, it means the same on every node.
 fn now() -> i64 {
-    let since = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-    since.as_millis() as i64
+    unix_time::since_epoch().as_millis() as i64
 }
 
 fn time_left(expires: Option<i64>) -> Duration {

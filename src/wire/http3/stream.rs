@@ -117,16 +117,19 @@ impl Http3Stream {
 
     /// Queues a head, interim or final.
     pub fn send_head(&mut self, head: http::Response<()>, is_last: bool) -> io::Result<()> {
-        self.push(self.connection.codec.encode_response(head))?;
+        self.push_encoded(self.connection.codec.encode_response(head))?;
         self.has_ended = is_last;
         Ok(())
     }
 
-    fn push(&mut self, encoded: Result<Bytes, Error>) -> io::Result<()> {
-        let bytes = encoded.map_err(|error| self.connection.enforce(error))?;
+    fn push_encoded(&mut self, encoded: Result<Bytes, Error>) -> io::Result<()> {
+        self.push(encoded.map_err(|error| self.connection.enforce(error))?);
+        Ok(())
+    }
+
+    fn push(&mut self, bytes: Bytes) {
         self.queued += bytes.len();
         self.outgoing.push(bytes);
-        Ok(())
     }
 
     pub fn is_finished(&self) -> bool {
@@ -221,13 +224,13 @@ impl Stream for Http3Stream {
         if !frame.data.is_empty() {
             let mut header = Vec::new();
             write_header(DATA, frame.data.len(), &mut header);
-            self.push(Ok(header.into()))?;
-            self.push(Ok(Unsent::counted(frame.data.into(), None)))?;
+            self.push(header.into());
+            self.push(Unsent::counted(frame.data.into(), None));
         }
         if let Some(trailers) = frame.trailers {
             let mut map = HeaderMap::new();
             trailers.write(&mut map);
-            self.push(self.connection.codec.encode_trailers(map))?;
+            self.push_encoded(self.connection.codec.encode_trailers(map))?;
         }
         self.has_ended = frame.last;
         Ok(())

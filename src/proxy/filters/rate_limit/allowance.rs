@@ -1,8 +1,9 @@
 //! A shared limit's allowance for one stretch of time, which replicas draw from in batches.
 
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use crate::config::RateLimit;
+use crate::unix_time;
 
 const LONGEST_WINDOW_MILLIS: u128 = 365 * 24 * 3600 * 1000;
 
@@ -20,10 +21,7 @@ impl Window {
         let length =
             limit.per.as_millis() * u128::from(allowance) / u128::from(limit.requests.get());
         let length = length.clamp(1, LONGEST_WINDOW_MILLIS) as u64;
-        let now = SystemTime::UNIX_EPOCH
-            .elapsed()
-            .unwrap_or_default()
-            .as_millis() as u64;
+        let now = unix_time::since_epoch().as_millis() as u64;
         Self {
             number: now / length,
             length: Duration::from_millis(length),

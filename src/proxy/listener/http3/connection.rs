@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use pingora::server::ShutdownWatch;
 use quinn::{Connection, RecvStream, SendStream};
-use tokio::task::{JoinSet, yield_now};
+use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until, timeout};
 
 use super::super::Listener;
@@ -90,8 +90,6 @@ impl Listener {
         connection.wake_writers();
         let ending = async { while requests.tasks.join_next().await.is_some() {} };
         let _ = timeout(GOAWAY_LIMIT, ending).await;
-        // The close must go out before a drain ends the process.
-        yield_now().await;
     }
 
     async fn serve_request(self: Arc<Self>, stream: Http3Stream, client: Arc<Client>) -> bool {
