@@ -44,6 +44,8 @@ pub mod store;
 #[doc(hidden)]
 pub mod telemetry;
 
+mod http_client;
+
 mod dns;
 
 #[doc(hidden)]

@@ -18,7 +18,6 @@ use super::slot::{Slot, Stored};
 use crate::config::{Config, Issuer, Secrets};
 use crate::digest::digest;
 use crate::keyring::{self, Key, Purpose};
-use crate::tls;
 
 /// A file's name holds 255 bytes, and has an extension.
 const MAX_STEM: usize = 200;
@@ -40,7 +39,7 @@ pub struct Authority {
 impl Authority {
     pub fn new(
         issuer: &Arc<Issuer>,
-        tls: tls::Client,
+        connector: Connector,
         config: &Config,
         common: &Arc<Common>,
     ) -> Self {
@@ -58,7 +57,7 @@ impl Authority {
         Self {
             issuer: Arc::clone(issuer),
             digest: hasher.finish(),
-            connector: Connector::new(issuer, tls, &config.dns_servers).into(),
+            connector: connector.into(),
             account: slot(issuer, common, &keys, &account),
             registering: Mutex::default(),
             common: Arc::clone(common),

@@ -2,7 +2,7 @@
 //! not pass on the `Retry-After` of a refusal.
 
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,91 +13,43 @@ use http::{HeaderValue, Request, StatusCode, Uri};
 use http_body_util::{BodyExt, Full};
 use instant_acme::{BodyWrapper, BytesResponse, HttpClient, Problem};
 use parking_lot::Mutex;
-use tokio::net::TcpStream;
-use tokio::time::timeout;
 
 use super::error::{Error, Kind};
 use crate::config::{ClientTls, Issuer};
-use crate::dns::{Question, Resolver};
-use crate::tls;
+use crate::http_client;
 use crate::unix_time::{self, Seconds};
-use crate::wire::{self, Response, Socket};
+use crate::wire::Response;
 
-const CONNECT_LIMIT: Duration = Duration::from_secs(5);
 const REQUEST_LIMIT: Duration = Duration::from_secs(60);
 const MAX_BODY: usize = 256 * 1024;
 /// The longest of Let's Encrypt's limits is counted over a week.
 const MAX_RETRY_AFTER: Seconds = 7 * 24 * 3600;
 const AGENT: &str = concat!("cirque/", env!("CARGO_PKG_VERSION"), " instant-acme");
 
-/// Blocks, to read the system's authorities.
-pub fn tls_client(issuer: &Issuer) -> io::Result<tls::Client> {
-    let settings = ClientTls {
-        ca: issuer.ca.clone(),
-        ..ClientTls::default()
-    };
-    Ok(tls::Client::for_backends(&settings)?)
-}
-
 pub struct Connector {
-    tls: tls::Client,
-    resolver: Resolver,
+    client: http_client::HttpClient,
     /// Only if the directory itself is plain, which the settings allow on loopback.
     allows_plain: bool,
 }
 
 impl Connector {
-    pub fn new(issuer: &Issuer, tls: tls::Client, dns_servers: &[SocketAddr]) -> Self {
-        let resolver = Resolver::default();
-        resolver.use_servers(dns_servers);
-        Self {
-            tls,
-            resolver,
+    /// Blocks, to read the system's authorities.
+    pub fn new(issuer: &Issuer, dns_servers: &[SocketAddr]) -> io::Result<Self> {
+        let settings = ClientTls {
+            ca: issuer.ca.clone(),
+            ..ClientTls::default()
+        };
+        Ok(Self {
+            client: http_client::HttpClient::new(Some(&settings), dns_servers)?,
             allows_plain: issuer.directory.starts_with("http:"),
-        }
+        })
     }
 
-    async fn connect(&self, url: &Uri) -> io::Result<Socket> {
-        let host = url.host().unwrap_or_default().trim_matches(['[', ']']);
-        match url.scheme_str() {
-            Some("https") => {
-                self.tls
-                    .connect(
-                        host,
-                        None,
-                        self.dial(host, url.port_u16().unwrap_or(443)).await?,
-                    )
-                    .await
-            }
-            Some("http") if self.allows_plain => {
-                self.dial(host, url.port_u16().unwrap_or(80)).await
-            }
-            _ => Err(io::Error::other("it is not an https:// URL")),
+    async fn send(&self, request: &Request<Bytes>) -> io::Result<(Response, Vec<u8>)> {
+        if !self.allows_plain && request.uri().scheme_str() != Some("https") {
+            return Err(io::Error::other("it is not an https:// URL"));
         }
-    }
-
-    async fn dial(&self, host: &str, port: u16) -> io::Result<Socket> {
-        let question = Question {
-            host,
-            earlier: &[],
-            failed_last_time: false,
-        };
-        let addresses = match host.parse::<IpAddr>() {
-            Ok(ip) => vec![(ip, port).into()],
-            Err(_) => self.resolver.look_up(&question).await?.addresses,
-        };
-        let mut failure = io::ErrorKind::NotFound.into();
-        for mut address in addresses {
-            address.set_port(port);
-            match timeout(CONNECT_LIMIT, TcpStream::connect(address))
-                .await
-                .unwrap_or_else(|it| Err(it.into()))
-            {
-                Ok(stream) => return Ok(Socket::Tcp(stream)),
-                Err(cause) => failure = cause,
-            }
-        }
-        Err(failure)
+        self.client.send(request, REQUEST_LIMIT, MAX_BODY).await
     }
 }
 
@@ -133,11 +85,7 @@ impl Client {
         let Ok(body) = body.collect().await;
         let request = Request::from_parts(head, body.to_bytes());
         let url = request.uri();
-        let exchange =
-            async { wire::fetch(self.connector.connect(url).await?, &request, MAX_BODY).await };
-        let answered = timeout(REQUEST_LIMIT, exchange)
-            .await
-            .unwrap_or_else(|it| Err(it.into()));
+        let answered = self.connector.send(&request).await;
         *self.retry_at.lock() = answered.as_ref().ok().and_then(|(head, _)| retry_at(head));
         let (head, body) =
             answered.map_err(|cause| Kind::Unreachable.because(format_args!("{url}: {cause}")))?;

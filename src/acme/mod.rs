@@ -36,7 +36,7 @@ pub use self::name::Reading;
 use crate::config::{Challenge, Config, Issuer};
 use crate::store::Shared;
 use crate::telemetry::Counters;
-use crate::tls::{self, Issued};
+use crate::tls::Issued;
 
 /// An HTTP-01 token follows this.
 pub const CHALLENGE_PATH: &[u8] = b"/.well-known/acme-challenge/";
@@ -51,7 +51,7 @@ const SYNC_PERIOD_FOR_EACH_NAME: Duration = Duration::from_millis(20);
 
 /// What of a configuration's `acme` can fail, done before that is put into service.
 #[derive(Default)]
-pub struct Prepared(HashMap<Arc<Issuer>, tls::Client>);
+pub struct Prepared(HashMap<Arc<Issuer>, http::Connector>);
 
 impl Prepared {
     /// Blocks.
@@ -60,7 +60,10 @@ impl Prepared {
         for issuer in config.acme().map(|acme| &acme.issuer) {
             if !clients.contains_key(issuer) {
                 disk::prepare_directory(&authority::directory_of(issuer))?;
-                clients.insert(Arc::clone(issuer), http::tls_client(issuer)?);
+                clients.insert(
+                    Arc::clone(issuer),
+                    http::Connector::new(issuer, &config.dns_servers)?,
+                );
             }
         }
         Ok(Self(clients))
@@ -114,8 +117,15 @@ impl Manager {
             })
             .collect();
         for acme in config.acme() {
-            if let Some((issuer, tls)) = prepared.0.remove_entry(&acme.issuer) {
-                let new = || Arc::new(Authority::new(&acme.issuer, tls, config, &self.common));
+            if let Some((issuer, connector)) = prepared.0.remove_entry(&acme.issuer) {
+                let new = || {
+                    Arc::new(Authority::new(
+                        &acme.issuer,
+                        connector,
+                        config,
+                        &self.common,
+                    ))
+                };
                 authorities.entry(issuer).or_insert_with(new);
             }
             let Some(authority) = authorities.get(&acme.issuer) else {

@@ -6,6 +6,7 @@ use super::certificates::{self, Report};
 use crate::http_cache::TierReading;
 use crate::memory;
 use crate::store::Status;
+use crate::telemetry::trace::ExporterReading;
 use crate::telemetry::{CacheReading, Exposition, TrafficReading};
 use crate::upstream::{Member, Pool, Standing};
 use crate::wire::quic;
@@ -20,8 +21,14 @@ pub fn page(admin: &Admin) -> prometheus::Result<String> {
     }
     store(&mut page, &admin.pins.store.status());
     traffic(&mut page, "", &admin.proxy.metrics.unpooled.read());
-    for each in &snapshot.pools {
+    for (index, each) in snapshot.pools.iter().enumerate() {
         pool(&mut page, each);
+        if snapshot.config.has_tcp_pool(index) {
+            tcp(&mut page, each);
+        }
+    }
+    if snapshot.config.tracing.is_some() {
+        spans(&mut page, &admin.proxy.spans.read());
     }
     for (name, traffic) in &snapshot.traffic {
         route(&mut page, name, &traffic.read());
@@ -110,8 +117,35 @@ fn pool(page: &mut Exposition, pool: &Pool) {
     traffic(page, pool.name(), &pool.traffic().read());
     page.counter(("cirque_retries_total", "Attempts after a request's first."), &labels, pool.retries());
     page.gauge(("cirque_queued_requests", "Requests waiting for room on a backend."), &labels, pool.queued() as f64);
+    for (result, count) in pool.unknown_by_result().into_iter().flatten() {
+        page.counter(("cirque_session_unknown_backend_total", "Requests whose session named a backend that this replica had never had, by result."), &[labels[0], ("result", result)], count);
+    }
+    if let Some(source) = pool.read_source() {
+        let labels = [labels[0], ("source", source.source)];
+        page.gauge(("cirque_discovery_up", "1 while the source's latest answer is good."), &labels, source.up.into());
+        page.gauge(("cirque_discovery_backends", "Backends in its last good answer."), &labels, source.backends as f64);
+        page.counter(("cirque_discovery_updates_total", "Answers that changed the pool."), &labels, source.updates);
+        page.counter(("cirque_discovery_errors_total", "Questions that failed, and answers that could not be used."), &labels, source.errors);
+    }
     for member in &pool.members {
         backend(page, &[labels[0], ("backend", member.name())], member);
+    }
+}
+
+#[rustfmt::skip]
+fn tcp(page: &mut Exposition, pool: &Pool) {
+    let (labels, traffic) = ([("pool", pool.name())], pool.tcp_traffic().read());
+    page.counter(("cirque_tcp_connections_total", "TCP connections that were given to the pool."), &labels, traffic.connections);
+    page.counter(("cirque_tcp_failures_total", "Those of them that failed."), &labels, traffic.failures);
+    for (direction, bytes) in [("received", traffic.bytes_received), ("sent", traffic.bytes_sent)] {
+        page.counter(("cirque_tcp_bytes_total", "Bytes from and to TCP clients."), &[labels[0], ("direction", direction)], bytes);
+    }
+}
+
+#[rustfmt::skip]
+fn spans(page: &mut Exposition, spans: &ExporterReading) {
+    for (result, count) in [("exported", spans.exported), ("dropped", spans.dropped)] {
+        page.counter(("cirque_spans_total", "Spans, by whether the collector has taken them."), &[("result", result)], count);
     }
 }
 

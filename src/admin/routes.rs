@@ -27,6 +27,7 @@ enum Endpoint<'a> {
     Flush,
     Purge,
     Order(&'a str, &'a str, Order),
+    ShowBackend(&'a str, &'a str),
     ShowSession(&'a str, &'a str),
     EndSession(&'a str, &'a str),
 }
@@ -46,6 +47,7 @@ impl<'a> Endpoint<'a> {
                 (Method::DELETE, Self::EndSession(pool, id))
             }
             ["pools", pool, "sessions", id] => (Method::GET, Self::ShowSession(pool, id)),
+            ["pools", pool, "backends", backend] => (Method::GET, Self::ShowBackend(pool, backend)),
             ["pools", pool, "backends", backend, order] => {
                 let order = match order {
                     "drain" => Order::Drain,
@@ -108,9 +110,14 @@ impl Service for Admin {
             Endpoint::Reload => self.reload().await,
             Endpoint::Flush => self.flush(request.query()),
             Endpoint::Purge => self.purge(request.query()).await,
-            Endpoint::Order(pool, backend, order) => {
-                self.order(pool, backend, order).unwrap_or_else(identity)
-            }
+            Endpoint::Order(pool, backend, order) => self
+                .order(pool, backend, order, request.query())
+                .await
+                .unwrap_or_else(identity),
+            Endpoint::ShowBackend(pool, backend) => self
+                .show_backend(pool, backend)
+                .await
+                .unwrap_or_else(identity),
             Endpoint::ShowSession(pool, id) => {
                 self.show_session(pool, id).await.unwrap_or_else(identity)
             }

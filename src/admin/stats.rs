@@ -10,12 +10,15 @@ use super::caches::Cache;
 use super::certificates::{self, Report};
 use super::reason::reason;
 use super::{Admin, Reloads};
-use crate::config::{AffinityMode, WhenAllDown};
+use crate::config::WhenAllDown;
 use crate::http_cache::TierReading;
 use crate::routing::Snapshot;
-use crate::telemetry::{CacheReading, TrafficReading, ratio};
+use crate::telemetry::trace::ExporterReading;
+use crate::telemetry::{CacheReading, TcpReading, TrafficReading, ratio};
 use crate::upstream::health::HealthReading;
-use crate::upstream::{BackendReading, Ejection, Member, Order, Pool, RecentReading, Standing};
+use crate::upstream::{
+    BackendReading, Ejection, Member, Order, Pool, RecentReading, SourceReading, Standing,
+};
 use crate::{memory, store};
 
 #[derive(Serialize)]
@@ -42,6 +45,7 @@ struct Stats<'a> {
     mirrored: BTreeMap<&'static str, u64>,
     handshakes: BTreeMap<&'static str, u64>,
     certificates: Vec<Report>,
+    tracing: Option<ExporterReading>,
 }
 
 #[derive(Serialize)]
@@ -66,7 +70,11 @@ struct PoolStats<'a> {
     retries: u64,
     queued: usize,
     affinity: Option<&'static str>,
+    /// By result.
+    unknown_backend: Option<BTreeMap<&'static str, u64>>,
     when_all_down: &'static str,
+    discovery: Option<SourceReading>,
+    tcp: Option<TcpReading>,
     backends: Vec<BackendStats<'a>>,
 }
 
@@ -100,10 +108,13 @@ pub fn page(admin: &Admin, snapshot: &Snapshot) -> Bytes {
     let metrics = &admin.proxy.metrics;
     // The totals are the sum of the very readings shown, so the page agrees with itself.
     let mut all = metrics.unpooled.read();
-    let pools = snapshot.pools.iter().map(|pool| {
+    let pools = snapshot.pools.iter().enumerate().map(|(index, pool)| {
         let traffic = pool.traffic().read();
         all = all + traffic;
-        (pool.name(), PoolStats::new(pool, &traffic))
+        (
+            pool.name(),
+            PoolStats::new(pool, &traffic, snapshot.config.has_tcp_pool(index)),
+        )
     });
     let caches = Cache::ALL.map(|cache| (cache.name(admin), cache.read(admin, snapshot)));
     let stats = Stats {
@@ -114,6 +125,11 @@ pub fn page(admin: &Admin, snapshot: &Snapshot) -> Bytes {
         mirrored: admin.proxy.mirrors.by_result().collect(),
         handshakes: metrics.by_handshake().collect(),
         certificates: certificates::reports(&snapshot.config, &admin.proxy.acme),
+        tracing: snapshot
+            .config
+            .tracing
+            .as_ref()
+            .map(|_| admin.proxy.spans.read()),
         version: env!("CARGO_PKG_VERSION"),
         uptime_seconds: admin.started.elapsed().as_secs(),
         uptime_ms: admin.uptime_ms(),
@@ -158,19 +174,17 @@ impl Bucket {
 }
 
 impl<'a> PoolStats<'a> {
-    fn new(pool: &'a Pool, traffic: &TrafficReading) -> Self {
+    fn new(pool: &'a Pool, traffic: &TrafficReading, is_tcp: bool) -> Self {
         let backend = |member| BackendStats::new(pool, member);
         let affinity = pool.settings.affinity.as_ref();
         Self {
             totals: Totals::new(traffic),
             retries: pool.retries(),
             queued: pool.queued(),
-            affinity: affinity.map(|affinity| match affinity.mode {
-                AffinityMode::Cookie { .. } => "cookie",
-                AffinityMode::Learn(_) => "learn",
-                AffinityMode::Assign(_) => "assign",
-                AffinityMode::Mcp => "mcp",
-            }),
+            affinity: affinity.map(|affinity| affinity.mode.name()),
+            unknown_backend: pool.unknown_by_result().map(Iterator::collect),
+            discovery: pool.read_source(),
+            tcp: is_tcp.then(|| pool.tcp_traffic().read()),
             when_all_down: match pool.settings.when_all_down {
                 WhenAllDown::Refuse => "refuse",
                 WhenAllDown::Try => "try",
@@ -191,7 +205,7 @@ impl<'a> BackendStats<'a> {
             reason: reason(member, state, &health, &recent),
             order: member.order(),
             weight: member.settings.weight.get(),
-            backup: member.settings.backup,
+            backup: member.settings.is_backup(),
             responses: traffic.responses.by_class().collect(),
             ejection: member.ejection().map(EjectionStats::new),
             ejections: member.ejections().collect(),

@@ -6,14 +6,10 @@ use std::time::Duration;
 
 use super::pins::push_digest;
 use super::tokens::Tokens;
-use crate::config::{AffinityCookie, CookieAttributes, Secrets};
+use crate::config::{Affinity, AffinityCookie, CookieAttributes, Secrets};
 use crate::keyring::{Purpose, Role, Tag};
 use crate::unix_time::now;
 use crate::wire::Request;
-
-/// A cookie is issued anew once it is older than this part of the TTL, and lasts that much longer
-/// than the TTL. So it outlives its last use by the TTL, yet few responses set it.
-const RENEWALS_PER_TTL: u32 = 10;
 
 pub struct Jar {
     settings: AffinityCookie,
@@ -30,7 +26,9 @@ pub struct Presented {
     pub member: Option<usize>,
     /// It need not be issued anew.
     pub fresh: bool,
-    issued: u64,
+    pub issued: u64,
+    /// What stands for the backend. `None` if it could stand for none.
+    pub token: Option<Tag>,
 }
 
 impl Jar {
@@ -78,7 +76,13 @@ impl Jar {
             member,
             fresh: !is_outdated && !is_due_for_renewal(issued, self.ttl),
             issued,
+            token: Tag::read(token),
         })
+    }
+
+    /// Whom a cookie's token stands for, in either version.
+    pub fn member_of(&self, token: &Tag) -> Option<usize> {
+        (self.v1_members.get(&token.0[..]).copied()).or_else(|| self.v2.read(token)?.member)
     }
 
     /// A browser has several of this name after `domain` or `path` has changed. One for a backend
@@ -113,7 +117,7 @@ impl Jar {
             partitioned,
         } = &self.settings.attributes;
         let (name, issued) = (self.name(), now());
-        let max_age = (self.ttl + self.ttl / RENEWALS_PER_TTL).as_secs() + 1;
+        let max_age = Affinity::cookie_lifetime(self.ttl).as_secs() + 1;
         let is_secure = secure.unwrap_or(is_over_https);
         let more = more_attributes(domain.as_deref(), is_secure, *same_site, *partitioned);
         format!("{name}={version}.{token}.{issued}; Path={path}; Max-Age={max_age}; HttpOnly{more}")
@@ -143,7 +147,7 @@ fn v1_token(pool: &str, backend: &str) -> String {
 }
 
 pub(super) fn is_due_for_renewal(issued: u64, ttl: Duration) -> bool {
-    age(issued) > ttl / RENEWALS_PER_TTL
+    age(issued) > ttl / Affinity::RENEWALS_PER_TTL
 }
 
 pub(super) fn age(issued: u64) -> Duration {

@@ -38,6 +38,9 @@ impl Rule {
                 RequestSession::Cookie(cookie.member.map(|member| &pool.backends[member]))
             });
         }
+        if settings.mode == AffinityMode::Address {
+            return RequestSession::Id;
+        }
         let Some(id) = self.id_in(request) else {
             return RequestSession::Nothing;
         };

@@ -16,7 +16,7 @@ pub enum Membership {
 
 impl Rule {
     /// As far as is known without waiting.
-    pub fn membership(&self, request: &Request) -> Membership {
+    pub fn membership(&self, request: &Request, client: &str) -> Membership {
         if let Mode::Cookie(jar) = &self.mode {
             return jar
                 .find(request)
@@ -25,17 +25,23 @@ impl Rule {
                     None => Membership::Orphaned,
                 });
         }
-        self.key_in(request).map_or(Membership::None, |key| {
-            match self.pins.store.cached(&key, self.ttl) {
-                Some(_) => Membership::Pinned,
-                None => Membership::Unknown,
-            }
-        })
+        self.key_in(request, client)
+            .map_or(Membership::None, |key| {
+                match self.pins.store.cached(&key, self.ttl) {
+                    Some(_) => Membership::Pinned,
+                    None => Membership::Unknown,
+                }
+            })
     }
 
-    pub async fn load_membership(&self, request: &Request, wrapped: &WrappedIds) -> Membership {
-        let Some(key) = self.key_in(request) else {
-            return self.membership(request);
+    pub async fn load_membership(
+        &self,
+        request: &Request,
+        client: &str,
+        wrapped: &WrappedIds,
+    ) -> Membership {
+        let Some(key) = self.key_in(request, client) else {
+            return self.membership(request, client);
         };
         match self.load(&key, self.hint_in(request, wrapped, &key)).await {
             Ok(Some(_)) => Membership::Pinned,
@@ -44,8 +50,10 @@ impl Rule {
         }
     }
 
-    fn key_in(&self, request: &Request) -> Option<String> {
-        let id = self.id_in(request).filter(|id| id.len() <= MAX_ID)?;
+    fn key_in(&self, request: &Request, client: &str) -> Option<String> {
+        let id = self
+            .id_of(request, client)
+            .filter(|id| id.len() <= MAX_ID)?;
         Some(self.key(&id))
     }
 }

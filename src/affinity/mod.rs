@@ -41,6 +41,8 @@ pub enum Refusal {
     Unknown,
     /// A strict session whose backend cannot serve it.
     BackendGone,
+    /// A strict session whose backend this replica may have yet to hear of.
+    BackendUnknown,
     StoreDown,
     Unavailable(Unavailable),
 }

@@ -67,7 +67,7 @@ impl Pins {
                 prefix: prefix(pool.name()).concat(),
                 ttl: settings.ttl,
                 names: names.collect(),
-                assigns: matches!(settings.mode, AffinityMode::Assign(_)),
+                assigns: settings.mode.assigns(),
             })
         };
         if let Some(store) = self.store.resilient() {
@@ -90,7 +90,7 @@ pub(super) fn key(pool: &str, id: &[u8]) -> String {
     key
 }
 
-fn prefix(pool: &str) -> [&str; 3] {
+pub(super) fn prefix(pool: &str) -> [&str; 3] {
     ["pin:v1:", pool, ":"]
 }
 

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -12,7 +12,8 @@ use super::cookie::Jar;
 use super::hint::{Hint, Hints};
 use super::pins::{self, Pins};
 use super::{WrappedIds, unquoted};
-use crate::config::{AffinityMode, KeySource, OnOutage, Secrets};
+use crate::config::{Affinity, AffinityMode, KeySource, OnOutage, Secrets};
+use crate::keyring::Tag;
 use crate::store::{self, State};
 use crate::upstream::Pool;
 use crate::wire::{Request, Response};
@@ -29,13 +30,47 @@ pub struct Rule {
     pub(super) hints: Option<Hints>,
     pub(super) pool: Arc<Pool>,
     pub(super) pins: Arc<Pins>,
+    secrets: Secrets,
+    /// The tokens of the backends that the pool saw removed, which few requests need.
+    removed: OnceLock<(Mode, Option<Hints>)>,
 }
 
 pub(super) enum Mode {
     Cookie(Box<Jar>),
     Learn(KeySource),
     Assign(KeySource),
+    Address,
     Mcp,
+}
+
+impl Mode {
+    fn new(settings: &Affinity, secrets: &Secrets, pool: &str, backends: &[&str]) -> Self {
+        match &settings.mode {
+            AffinityMode::Cookie(cookie) => Self::Cookie(Box::new(Jar::new(
+                cookie,
+                settings.ttl,
+                secrets,
+                pool,
+                backends,
+            ))),
+            AffinityMode::Learn(source) => Self::Learn(source.clone()),
+            AffinityMode::Assign(source) => Self::Assign(source.clone()),
+            AffinityMode::Address => Self::Address,
+            AffinityMode::Mcp => Self::Mcp,
+        }
+    }
+
+    pub fn assigns(&self) -> bool {
+        matches!(self, Self::Assign(_) | Self::Address)
+    }
+
+    /// The index of the backend that a cookie's or a hint's token stands for.
+    fn member_of(&self, hints: Option<&Hints>, token: &[u8]) -> Option<usize> {
+        match self {
+            Self::Cookie(jar) => jar.member_of(&Tag::read(token)?),
+            _ => hints?.member_of(&Tag::read(token)?),
+        }
+    }
 }
 
 impl Rule {
@@ -43,21 +78,48 @@ impl Rule {
         let settings = pool.settings.affinity.as_ref()?;
         let names: Vec<_> = pool.members.iter().map(|member| member.name()).collect();
         Some(Self {
-            mode: match &settings.mode {
-                AffinityMode::Cookie(cookie) => {
-                    let jar = Jar::new(cookie, settings.ttl, secrets, pool.name(), &names);
-                    Mode::Cookie(Box::new(jar))
-                }
-                AffinityMode::Learn(source) => Mode::Learn(source.clone()),
-                AffinityMode::Assign(source) => Mode::Assign(source.clone()),
-                AffinityMode::Mcp => Mode::Mcp,
-            },
+            mode: Mode::new(settings, secrets, pool.name(), &names),
             ttl: settings.ttl,
             strict: settings.strict,
             hints: Hints::new(settings, secrets, pool.name(), &names),
             pool: Arc::clone(pool),
             pins: Arc::clone(pins),
+            secrets: secrets.clone(),
+            removed: OnceLock::new(),
         })
+    }
+
+    /// `alias` is a backend's name, or a token that stands for that.
+    pub(super) fn member_known_as(&self, alias: &[u8]) -> Option<usize> {
+        let by_name = str::from_utf8(alias)
+            .ok()
+            .and_then(|name| self.pool.index_of(name));
+        by_name.or_else(|| self.mode.member_of(self.hints.as_ref(), alias))
+    }
+
+    /// Whether this replica saw that backend leave the pool.
+    pub(super) fn saw_removed(&self, alias: &[u8]) -> bool {
+        let (pool, secrets) = (&self.pool, &self.secrets);
+        let by_token = |settings: &Affinity| {
+            let (mode, hints) = self.removed.get_or_init(|| {
+                let names = Vec::from_iter(pool.removed.iter().map(String::as_str));
+                let hints = Hints::new(settings, secrets, pool.name(), &names);
+                (Mode::new(settings, secrets, pool.name(), &names), hints)
+            });
+            mode.member_of(hints.as_ref(), alias).is_some()
+        };
+        pool.removed.iter().any(|name| name.as_bytes() == alias)
+            || pool.settings.affinity.as_ref().is_some_and(by_token)
+    }
+
+    /// How many pins in the whole store name one of these backends. `None` in `cookie` mode.
+    pub async fn count_sessions(&self, backends: &[&str]) -> Result<Option<usize>, store::Error> {
+        if matches!(self.mode, Mode::Cookie(_)) {
+            return Ok(None);
+        }
+        let names = Vec::from_iter(backends.iter().map(|name| name.as_bytes()));
+        let prefix = pins::prefix(self.pool.name()).concat();
+        self.pins.store.count_pins(&prefix, &names).await.map(Some)
     }
 
     /// The names under which an id may appear in a URL, and must be kept out of the log.
@@ -68,7 +130,7 @@ impl Rule {
                 KeySource::Header(_) => Vec::new(),
             },
             Mode::Mcp => MCP_PARAMETERS.into(),
-            Mode::Cookie(_) => Vec::new(),
+            Mode::Cookie(_) | Mode::Address => Vec::new(),
         }
     }
 
@@ -93,7 +155,7 @@ impl Rule {
 
     pub fn id_in<'a>(&'a self, request: &'a Request) -> Option<Cow<'a, [u8]>> {
         match &self.mode {
-            Mode::Cookie(_) => None,
+            Mode::Cookie(_) | Mode::Address => None,
             Mode::Learn(source) | Mode::Assign(source) => request.key(source),
             Mode::Mcp => {
                 let header = request.fields.named(MCP_HEADER).filter(|id| !id.is_empty());
@@ -101,6 +163,14 @@ impl Rule {
                     .map(Cow::Borrowed)
                     .or_else(|| Some(mcp_id_in(request.query())?.0))
             }
+        }
+    }
+
+    /// As [`Self::id_in`], or the client's address where that is the id.
+    pub fn id_of<'a>(&'a self, request: &'a Request, client: &'a str) -> Option<Cow<'a, [u8]>> {
+        match self.mode {
+            Mode::Address => Some(client.as_bytes().into()),
+            _ => self.id_in(request),
         }
     }
 

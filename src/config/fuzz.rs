@@ -56,7 +56,8 @@ fn names_files(file: &file::Config) -> bool {
     file.include.0.is_some()
         || file.store.tls.0.is_some()
         || listeners.any(|it| matches!(it, Shape::Mapping(it) if it.value.tls.0.is_some()))
-        || pools.any(|(_, pool)| pool.tls.0.is_some())
+        || pools.any(|(_, pool)| pool.tls.0.is_some() || pool.discovery.0.is_some())
+        || (file.tracing.0.iter()).any(|it| it.value.tls.0.is_some())
         || routes_name_files(&file.routes)
 }
 
@@ -72,9 +73,14 @@ fn routes_name_files(routes: &file::List<yaml::At<file::Route>>) -> bool {
 }
 
 fn is_coherent(config: &Config) {
-    assert!(!config.listeners.is_empty() && !config.routes.is_empty());
+    let serves_http = config.listeners.iter().any(|it| it.serves_http());
+    assert!(!config.listeners.is_empty() && !(serves_http && config.routes.is_empty()));
     for (index, route) in config.routes.iter().enumerate() {
-        assert!((route.action.pools()).all(|pool| !config.pools[pool].backends.is_empty()));
+        assert!(
+            (route.action.pools())
+                .map(|pool| &config.pools[pool])
+                .all(|it| it.backends.is_empty() == it.discovery.is_some())
+        );
         assert!((config.routes[..index].iter()).all(|other| other.matcher != route.matcher));
     }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::error::Problem;
 use super::file::{self, Extended};
 use super::scope::{Environment, Scope};
-use super::{Config, Error, Store, convert, value};
+use super::{Backend, ClientTls, Config, Error, Store, convert, value};
 
 impl Config {
     pub fn load(path: &Path) -> Result<Self, Error> {
@@ -33,6 +33,14 @@ impl Config {
         (scope.parse(path, text))
             .and_then(|Extended(file)| convert::config(file, &scope))
             .map_err(|problem| scope.refuse(problem))
+    }
+}
+
+impl Backend {
+    /// Those that a `discovery` file lists. `tls` is that of the pool's traffic.
+    pub fn load_all(path: &Path, tls: Option<&ClientTls>) -> Result<Vec<Self>, Error> {
+        let scope = Scope::default();
+        convert::discovery::listed_in(path, tls, &scope).map_err(|problem| scope.refuse(problem))
     }
 }
 

@@ -6,8 +6,12 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use ipnet::IpNet;
+use url::Url;
 
-use super::{Acme, Address, Inputs, Pool, ResponseCache, Route, Secret, Secrets, ServerTls, Store};
+use super::{
+    Acme, Address, ClientTls, Inputs, Pool, ResponseCache, Route, Secret, Secrets, ServerTls,
+    Store, Tcp,
+};
 use crate::template::Template;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -21,6 +25,7 @@ pub struct Config {
     pub pid_file: Option<PathBuf>,
     pub user: Option<String>,
     pub access_log: AccessLog,
+    pub tracing: Option<Tracing>,
     pub admin: Option<Admin>,
     pub listeners: Vec<Listener>,
     pub trusted_proxies: Vec<IpNet>,
@@ -43,6 +48,12 @@ impl Config {
     pub fn server_tls(&self) -> impl Iterator<Item = &ServerTls> {
         let of_listeners = self.listeners.iter().flat_map(|it| &it.tls);
         of_listeners.chain(self.admin.iter().flat_map(|it| &it.tls))
+    }
+
+    /// Whether a listener passes TCP connections to the pool at this index.
+    pub fn has_tcp_pool(&self, pool: usize) -> bool {
+        let tcp = self.listeners.iter().flat_map(|it| &it.tcp);
+        tcp.flat_map(Tcp::routes).any(|route| route.pool == pool)
     }
 
     pub fn acme(&self) -> impl Iterator<Item = &Acme> {
@@ -80,6 +91,36 @@ pub enum LogFormat {
 }
 
 #[derive(Clone, Debug, PartialEq)]
+pub struct Tracing {
+    /// Its URL is the one that spans are posted to.
+    pub collector: Service,
+    pub headers: Vec<(String, Secret)>,
+    /// From 0 to 1.
+    pub sample: f64,
+    pub follow_parent: bool,
+    pub service_name: String,
+}
+
+/// An HTTP server that Cirque calls, and that is no backend.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Service {
+    pub url: Url,
+    /// Set if the URL is `https`.
+    pub tls: Option<ClientTls>,
+}
+
+impl Service {
+    /// The URL, with these segments added to its path.
+    pub fn url_of(&self, segments: &[&str]) -> Url {
+        let mut url = self.url.clone();
+        if let Ok(mut path) = url.path_segments_mut() {
+            path.pop_if_empty().extend(segments);
+        }
+        url
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
 pub struct Admin {
     pub address: SocketAddr,
     pub token: Option<Secret>,
@@ -96,6 +137,7 @@ pub struct Listener {
     pub half_close: bool,
     pub tls: Option<ServerTls>,
     pub http3: Option<Http3>,
+    pub tcp: Option<Tcp>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -108,6 +150,7 @@ impl Listener {
     /// Whether a client that has passed the handshake of either could have passed the other's.
     pub fn has_handshake_of(&self, other: &Self) -> bool {
         match (&self.tls, &other.tls) {
+            _ if self.serves_http() != other.serves_http() => false,
             (Some(ours), Some(theirs)) => ours.clients == theirs.clients,
             (ours, theirs) => ours.is_some() == theirs.is_some(),
         }

@@ -10,17 +10,21 @@ use std::time::Duration;
 pub use cookie::SameSite;
 use http::Method;
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+use serde::{Deserialize, Serialize};
 
-use super::{ClientTls, Secret};
+use super::{ClientTls, Discovery, Secret, Source};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Pool {
     pub name: String,
+    /// Empty with `discovery`.
     pub backends: Vec<Backend>,
+    pub discovery: Option<Discovery>,
     pub balance: Balance,
     pub protocol: Protocol,
     /// For the backends whose `tls` is set.
     pub tls: ClientTls,
+    pub proxy_protocol: Option<ProxyProtocol>,
     pub health: Health,
     pub eject: Eject,
     pub when_all_down: WhenAllDown,
@@ -32,17 +36,43 @@ pub struct Pool {
     pub affinity: Option<Affinity>,
 }
 
-#[derive(Clone, Debug, PartialEq)]
+/// A hand-over carries those that a source has listed, so no field may be renamed.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Backend {
     pub name: String,
     pub address: Address,
     pub tls: bool,
     pub weight: NonZeroU32,
     pub drain: bool,
-    pub backup: bool,
+    /// 0 for a primary. A backup is used only while none of a lower level is alive.
+    pub level: u16,
+    /// Tells it from an earlier backend of the same name or address, as a pod's UID does.
+    pub instance: Option<String>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+impl Backend {
+    pub const MAX_IN_POOL: usize = 65_535;
+    pub const MAX_WEIGHT: u32 = 1000;
+
+    pub fn new(name: String, address: Address) -> Self {
+        Self {
+            name,
+            address,
+            tls: false,
+            weight: NonZeroU32::MIN,
+            drain: false,
+            level: 0,
+            instance: None,
+        }
+    }
+
+    pub fn is_backup(&self) -> bool {
+        self.level > 0
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub enum Address {
     Ip(SocketAddr),
     Name { host: String, port: u16 },
@@ -63,6 +93,21 @@ impl fmt::Display for Address {
 pub enum Protocol {
     Http1,
     Http2,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum ProxyProtocol {
+    V1,
+    V2,
+}
+
+impl ProxyProtocol {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::V1 => "v1",
+            Self::V2 => "v2",
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -99,10 +144,19 @@ pub struct Health {
     /// In place of the backend's.
     pub port: Option<u16>,
     pub protocol: Protocol,
-    /// Whether a backend that has TLS is probed with it.
-    pub tls: bool,
+    pub tls: ProbeTls,
+    /// Whether probes begin with the pool's PROXY header, if it has one.
+    pub proxy_protocol: bool,
     /// Replicas take turns to probe. Only with a Redis store.
     pub share: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum ProbeTls {
+    Never,
+    AsTraffic,
+    /// The pool's `tls` is for its probes, and not for its traffic.
+    Only,
 }
 
 /// What a probe asks of a backend.
@@ -176,6 +230,15 @@ pub struct RetryOn {
 }
 
 impl Pool {
+    /// Whether any backend, now or later, may be reached or probed with TLS.
+    pub fn may_use_tls(&self) -> bool {
+        // A file may list `https://` URLs.
+        let is_secure = |it: &Discovery| it.tls.is_some() || matches!(it.source, Source::File(_));
+        self.health.tls == ProbeTls::Only
+            || self.backends.iter().any(|backend| backend.tls)
+            || self.discovery.as_ref().is_some_and(is_secure)
+    }
+
     /// How long a request waits for one backend's head before it tries another. `timeouts` are
     /// those of its route.
     pub fn attempt_limit(&self, timeouts: &Timeouts) -> Option<Duration> {
@@ -229,6 +292,24 @@ pub struct Affinity {
     pub strict: bool,
     /// Only in `learn` and `mcp`, and only with a secret.
     pub hint: bool,
+    pub unknown_backend: UnknownBackend,
+}
+
+impl Affinity {
+    /// A cookie is issued anew once it is older than this part of the TTL, and lasts that much longer
+    /// than the TTL. So it outlives its last use by the TTL, yet few responses set it.
+    pub const RENEWALS_PER_TTL: u32 = 10;
+
+    pub fn cookie_lifetime(ttl: Duration) -> Duration {
+        ttl + ttl / Self::RENEWALS_PER_TTL
+    }
+}
+
+/// For a session whose backend this replica has never had. Both run from when it first meets the name.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct UnknownBackend {
+    pub wait: Duration,
+    pub grace: Duration,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -237,7 +318,26 @@ pub enum AffinityMode {
     /// From a header or a cookie, never a query.
     Learn(KeySource),
     Assign(KeySource),
+    /// As `Assign`, with the client's address for the key.
+    Address,
     Mcp,
+}
+
+impl AffinityMode {
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Cookie(_) => "cookie",
+            Self::Learn(_) => "learn",
+            Self::Assign(_) => "assign",
+            Self::Address => "address",
+            Self::Mcp => "mcp",
+        }
+    }
+
+    /// Whether a session is pinned before any backend has seen it.
+    pub fn assigns(&self) -> bool {
+        matches!(self, Self::Assign(_) | Self::Address)
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]

@@ -40,6 +40,9 @@ pub enum Form {
     Example(&'static str),
     Boolean,
     BooleanOrPort,
+    BooleanOrOnly,
+    /// From 0 to 1.
+    Fraction,
     Off,
     Priority,
     Number(u32, u32),
@@ -90,7 +93,8 @@ impl Form {
     fn example(self) -> Option<&'static str> {
         match self {
             Self::Example(text) => Some(text),
-            Self::Boolean => Some("true"),
+            Self::Boolean | Self::BooleanOrOnly => Some("true"),
+            Self::Fraction => Some("0.01"),
             Self::Count => Some("100"),
             Self::Duration => Some("30s"),
             Self::Size => Some("10MiB"),
@@ -127,6 +131,10 @@ impl Transform for Form {
             Self::Boolean => json!([{"type": "boolean"}, text(SWITCH)]),
             Self::BooleanOrPort => {
                 json!([{"type": "boolean"}, range(1, 65_535), text(SWITCH), text(DIGITS)])
+            }
+            Self::BooleanOrOnly => json!([{"type": "boolean"}, text(SWITCH), {"enum": ["only"]}]),
+            Self::Fraction => {
+                json!([{"type": "number", "minimum": 0, "maximum": 1}, text("^[0-9.]+$")])
             }
             Self::Off => json!([{"const": false}, text(OFF)]),
             Self::Priority => json!([

@@ -7,7 +7,9 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 use ipnet::IpNet;
+use url::Url;
 
+use super::Secret;
 use super::error::{Problem, Result, ensure};
 use crate::template::{Phase, Reference, Variable};
 
@@ -201,6 +203,18 @@ pub fn is_name_character(character: char) -> bool {
     character.is_ascii_alphanumeric() || "-_.:[]".contains(character)
 }
 
+/// A name for something that has none of its own, or whose own comes from outside.
+pub fn safe_name(text: &str) -> String {
+    let safe = |character| {
+        if is_name_character(character) {
+            character
+        } else {
+            '_'
+        }
+    };
+    text.chars().take(MAX_NAME).map(safe).collect()
+}
+
 pub fn name(text: &str) -> Result<String> {
     ensure(
         text.chars().all(is_name_character),
@@ -254,6 +268,10 @@ pub fn host_name(text: &str) -> Result<String> {
     Ok(name.to_ascii_lowercase())
 }
 
+pub fn is_host_name(text: &str) -> bool {
+    host_name(text).is_ok()
+}
+
 /// A host name or an IP address, with its port if it has one. IPv6 keeps its brackets.
 pub fn authority(text: &str) -> Result<(String, Option<u16>)> {
     ensure(
@@ -276,6 +294,20 @@ pub fn authority(text: &str) -> Result<(String, Option<u16>)> {
         .transpose()
         .map_err(|_| Problem::new("a port is from 1 to 65535"))?;
     Ok((host, port))
+}
+
+/// Of an HTTP server that Cirque calls.
+pub fn http_url(text: &str) -> Result<Url> {
+    let url = Url::parse(text).map_err(|cause| Problem::new(format!("not a URL: {cause}")))?;
+    ensure(
+        matches!(url.scheme(), "http" | "https"),
+        "expected an `http://` or `https://` URL",
+    )?;
+    ensure(
+        url.username().is_empty() && url.password().is_none(),
+        "this URL takes no user or password",
+    )?;
+    Ok(url)
 }
 
 pub fn request_target(text: &str) -> Result<String> {
@@ -311,4 +343,14 @@ pub fn media_type(text: &str) -> Result<String> {
         "expected a media type, like `application/json`",
     )?;
     header_value(text)
+}
+
+/// Trimmed, because a token that came from a file tends to end in a newline.
+pub fn bearer_token(text: &str) -> Result<Secret> {
+    let token = text.trim();
+    ensure(
+        token.bytes().all(|byte| byte.is_ascii_graphic()),
+        "a token may hold only printable ASCII, without spaces",
+    )?;
+    Ok(Secret::new(token))
 }

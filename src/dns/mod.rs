@@ -4,4 +4,4 @@ mod resolver;
 mod watched;
 
 pub use self::resolver::{Question, Resolver};
-pub use self::watched::Watched;
+pub use self::watched::{LONGEST_TTL, SHORTEST_TTL, Watched};

@@ -14,8 +14,8 @@ use tokio_util::task::AbortOnDropHandle;
 use super::resolver::{Answer, Question, Resolver};
 
 /// A record's TTL is held to these.
-const SHORTEST_TTL: Duration = Duration::from_secs(1);
-const LONGEST_TTL: Duration = Duration::from_secs(30);
+pub const SHORTEST_TTL: Duration = Duration::from_secs(1);
+pub const LONGEST_TTL: Duration = Duration::from_secs(30);
 const RETRY: Duration = Duration::from_secs(1);
 
 /// The lookups end when this is dropped.

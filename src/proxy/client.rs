@@ -3,10 +3,13 @@
 use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, OnceLock};
 
+use bytes::Bytes;
+
+use crate::config::ProxyProtocol;
 use crate::routing::{Facts, Snapshot};
 use crate::tls::{AppliedPolicy, Negotiated};
-use crate::upstream::client::PrivateConnections;
-use crate::wire::{Known, Request};
+use crate::upstream::client::{NamedClient, PrivateConnections};
+use crate::wire::{Addresses, Known, Request, proxy_header};
 
 #[derive(Debug)]
 pub struct Client {
@@ -25,6 +28,16 @@ pub struct Client {
     pub is_unnamed: bool,
     /// Set once it has sent credentials that sign in a whole connection.
     pub private: OnceLock<Arc<PrivateConnections>>,
+    /// Set only if a pool has `proxy_protocol`.
+    pub naming: Option<Box<Naming>>,
+}
+
+/// What a client's connection needs for backends that are told of it with the PROXY protocol.
+#[derive(Debug)]
+pub struct Naming {
+    /// The address that the client has connected to.
+    destination: SocketAddr,
+    connections: Arc<PrivateConnections>,
 }
 
 impl Client {
@@ -40,6 +53,7 @@ impl Client {
             policy: None,
             is_unnamed: false,
             private: OnceLock::new(),
+            naming: None,
         }
     }
 
@@ -48,6 +62,53 @@ impl Client {
             port: Some(address.port()).filter(|port| *port != 0),
             listener,
             ..Self::new(address.ip())
+        }
+    }
+
+    /// Notes the address that it has connected to, if any backend is to be told.
+    pub fn note_destination(
+        &mut self,
+        snapshot: &Snapshot,
+        find: impl FnOnce() -> Option<SocketAddr>,
+    ) {
+        let destination = snapshot.names_clients.then(find).flatten();
+        self.naming = destination.map(|destination| {
+            Box::new(Naming {
+                destination,
+                connections: Arc::default(),
+            })
+        });
+    }
+
+    /// The PROXY header for `client`, who has come over this peer's connection.
+    pub fn header_for(
+        &self,
+        client: &Self,
+        version: ProxyProtocol,
+        server_name: Option<&str>,
+    ) -> Bytes {
+        // A connection may be older than the reload that brought `proxy_protocol`.
+        let destination = self
+            .naming
+            .as_ref()
+            .map(|it| it.destination)
+            .or(self.listener);
+        let source = SocketAddr::new(client.ip, client.port.unwrap_or(0));
+        proxy_header(
+            version,
+            destination.map(|destination| Addresses {
+                source,
+                destination,
+            }),
+            server_name,
+        )
+    }
+
+    pub fn naming(&self, client: &Self, version: ProxyProtocol) -> NamedClient {
+        NamedClient {
+            header: self.header_for(client, version, None),
+            connections: (self.naming.as_ref())
+                .map_or_else(Arc::default, |it| Arc::clone(&it.connections)),
         }
     }
 

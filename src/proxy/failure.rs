@@ -107,11 +107,14 @@ failures! {
     AuthBusy: 503, Nobody, Keep, "auth_busy", "proxy_internal_error", "too many passwords are waiting to be checked";
     NoBackend: 503, Nobody, Keep, "no_backend", "destination_unavailable", "no backend is alive";
     SessionLost: 503, Nobody, Keep, "session_lost", "destination_unavailable", "the session's backend is gone";
+    BackendUnknown: 503, Nobody, Keep, "backend_unknown", "destination_unavailable", "the session's backend is not known here yet";
+    ClosedOnDown: 503, Nobody, Close, "closed_on_down", "connection_terminated", "the connection's backend has gone down";
     StoreDown: 503, Store, Keep, "store_down", "proxy_internal_error", "the session store cannot be reached";
     BackendsBusy: 503, Nobody, Keep, "backends_busy", "connection_limit_reached", "the backends are busy";
     TooManyConnections: 503, Nobody, Keep, "too_many_connections", "connection_limit_reached", "there are too many connections";
     Exhausted: 503, Nobody, Keep, "exhausted", "proxy_internal_error", "the balancer is out of descriptors, ports or memory";
     ConnectTimeout: 504, Backend, Keep, "connect_timeout", "connection_timeout", "connecting to the backend timed out";
+    IdleTimeout: 504, Nobody, Close, "idle_timeout", "connection_read_timeout", "the connection was silent for too long";
     NotCached: 504, Nobody, Keep, "not_cached", "proxy_internal_response", "only-if-cached was asked, and nothing stored will do";
     ResponseTimeout: 504, Backend, Keep, "response_timeout", "http_response_timeout", "the backend did not answer in time";
 }
@@ -162,7 +165,9 @@ impl Failure {
             .with("Proxy-Status", self.proxy_status())
             .with("Cache-Control", "no-store");
         match self {
-            Self::StoreDown | Self::RedisDown | Self::RedisBusy => reply.with("Retry-After", "1"),
+            Self::StoreDown | Self::RedisDown | Self::RedisBusy | Self::BackendUnknown => {
+                reply.with("Retry-After", "1")
+            }
             Self::ReadOnly | Self::FileReadOnly => reply.with("Allow", "GET, HEAD"),
             Self::TunnelRefused | Self::TraceRefused => {
                 reply.with("Allow", "GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS")
@@ -220,6 +225,7 @@ impl From<Refusal> for Failure {
             Refusal::IdTooLong => Self::SessionIdTooLong,
             Refusal::Unknown => Self::SessionUnknown,
             Refusal::BackendGone => Self::SessionLost,
+            Refusal::BackendUnknown => Self::BackendUnknown,
             Refusal::StoreDown => Self::StoreDown,
             Refusal::Unavailable(unavailable) => unavailable.into(),
         }

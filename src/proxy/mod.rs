@@ -16,6 +16,7 @@ mod metrics;
 mod pingora;
 mod pipeline;
 mod request_id;
+mod tcp;
 mod variables;
 
 use std::sync::{Arc, OnceLock};
@@ -38,12 +39,14 @@ use crate::http_cache::HttpCache;
 use crate::routing::Current;
 use crate::store::Shared;
 use crate::telemetry::AccessLog;
+use crate::telemetry::trace::Exporter;
 
 /// What all connections share. It lasts as long as the process, so no request counts references.
 pub struct Proxy {
     pub current: Current,
     pub metrics: Metrics,
     pub access_log: AccessLog,
+    pub spans: Exporter,
     pub cache: HttpCache,
     pub files: FileCache,
     pub auth_cache: AuthCache,
@@ -62,6 +65,7 @@ impl Proxy {
             current,
             metrics: Metrics::default(),
             access_log,
+            spans: Exporter::default(),
             cache: HttpCache::default(),
             files: FileCache::default(),
             auth_cache: AuthCache::default(),

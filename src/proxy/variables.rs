@@ -65,6 +65,7 @@ fn of_request<'a>(
         Variable::Query => Some(request.query().into()),
         Variable::Target => Some(request.target().into()),
         Variable::Id => Some(exchange.id().into()),
+        Variable::TraceId => Some(exchange.trace_id()?.into_bytes().into()),
         Variable::PathRest | Variable::Match(_) => part_of_path(exchange, variable, path),
         Variable::Header(name) => joined(
             request.header(name),

@@ -1,5 +1,6 @@
 //! Which route a request gets, and the snapshot of settings that a reload swaps.
 
+mod current;
 mod facts;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
@@ -10,7 +11,8 @@ mod snapshot;
 #[cfg(test)]
 mod tests;
 
+pub use current::Current;
 pub use facts::Facts;
 pub use guards::Spelling;
 pub use router::Router;
-pub use snapshot::{Current, Snapshot};
+pub use snapshot::Snapshot;

@@ -4,8 +4,6 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-use arc_swap::ArcSwap;
-
 use super::{Facts, Router};
 use crate::affinity::{Pins, Rule, Unwrapper};
 use crate::config::{Config, Listener};
@@ -32,6 +30,8 @@ pub struct Snapshot {
     pub traffic: BTreeMap<String, Arc<Traffic>>,
     /// A URL may be cached by one route, and changed through another.
     pub shares_cached_urls: bool,
+    /// A pool has `proxy_protocol`, and so needs the address that each client has connected to.
+    pub names_clients: bool,
     /// For each listener that has HTTP/3.
     alt_svc: Vec<(SocketAddr, String)>,
     route_traffic: Vec<Option<Arc<Traffic>>>,
@@ -65,6 +65,7 @@ impl Snapshot {
             traffic: BTreeMap::new(),
             shares_cached_urls: config.routes.iter().any(|it| it.cache.is_some())
                 && (config.routes.iter()).any(|it| !it.matcher.conditions.is_empty()),
+            names_clients: config.pools.iter().any(|it| it.proxy_protocol.is_some()),
             alt_svc: Vec::new(),
             route_traffic: Vec::new(),
             keyspaces: Vec::new(),
@@ -169,26 +170,5 @@ impl Snapshot {
 
     pub fn index_of_pool(&self, name: &str) -> Option<usize> {
         self.pools.iter().position(|pool| pool.name() == name)
-    }
-}
-
-/// The snapshot that new requests get.
-pub struct Current(PerWorker<ArcSwap<LocalRef<Snapshot>>>);
-
-impl Current {
-    pub fn new(snapshot: Snapshot) -> Self {
-        let snapshot = Arc::new(snapshot);
-        Self(PerWorker::new(|| ArcSwap::new(LocalRef::local(&snapshot))))
-    }
-
-    pub fn get(&self) -> Local<Snapshot> {
-        self.0.local().load_full()
-    }
-
-    pub fn replace(&self, snapshot: Snapshot) {
-        let snapshot = Arc::new(snapshot);
-        self.0
-            .iter()
-            .for_each(|own| own.store(LocalRef::local(&snapshot)));
     }
 }

@@ -8,10 +8,12 @@ use tokio::time::Instant;
 
 use crate::config::{self, Action, Config};
 use crate::diagnosis::Diagnosis;
+use crate::telemetry::trace::Collector;
 use crate::upstream::health;
 use crate::{http_cache, store, tls};
 
-/// The store, the Redis for responses, the servers of `redis` routes, and then the backends.
+/// The store, the Redis for responses, the servers of `redis` routes, the trace collector, and
+/// then the sources and the backends.
 pub async fn diagnose(config: &Config, tls: &tls::Contexts, limit: Duration) -> Vec<Diagnosis> {
     let deadline = Instant::now() + limit;
     let mut seen = HashSet::new();
@@ -25,16 +27,36 @@ pub async fn diagnose(config: &Config, tls: &tls::Contexts, limit: Duration) -> 
             }
             _ => None,
         });
-    let (store, responses, keyspaces, backends) = tokio::join!(
+    let (store, responses, keyspaces, collector, backends) = tokio::join!(
         shared_store(&config.store, deadline),
         http_cache::diagnose(config, deadline),
         join_all(keyspaces),
+        collector(config, deadline),
         health::diagnose(config, tls, deadline),
     );
-    [store, Vec::from_iter(responses), keyspaces, backends]
-        .into_iter()
-        .flatten()
-        .collect()
+    [
+        store,
+        Vec::from_iter(responses),
+        keyspaces,
+        Vec::from_iter(collector),
+        backends,
+    ]
+    .into_iter()
+    .flatten()
+    .collect()
+}
+
+async fn collector(config: &Config, deadline: Instant) -> Option<Diagnosis> {
+    let (settings, mut diagnosis) = (config.tracing.as_ref()?, Diagnosis::of("trace collector"));
+    let export = async |found: &mut Diagnosis| {
+        let failure = |cause| format!("{}: {cause}", settings.collector.url);
+        let collector = Collector::new(settings, &config.dns_servers).map_err(failure)?;
+        collector.export(Vec::new()).await.map_err(failure)?;
+        found.summary = format!("{} takes spans", settings.collector.url);
+        Ok(())
+    };
+    diagnosis.by(deadline, export).await;
+    Some(diagnosis)
 }
 
 async fn shared_store(settings: &config::Store, deadline: Instant) -> Vec<Diagnosis> {

@@ -18,8 +18,13 @@ pub async fn run(admin: Arc<Admin>) {
         ticks
     });
     let mut purges = pin!(admin.fleet.follow());
+    let pools = || admin.proxy.current.get().pools.clone();
+    let mut orders = pin!(admin.upstreams.fleet_orders.follow(pools));
+    let mut spans = pin!(admin.proxy.spans.run());
     loop {
         tokio::select! {
+            () = &mut spans => {}
+            () = &mut orders => {}
             () = &mut purges => {}
             _ = sweeps.tick() => admin.upstreams.sweep(&admin.proxy.current.get().pools),
             _ = summaries.tick() => admin.log_evictions(),

@@ -15,7 +15,7 @@ use crate::telemetry::{LogFile, Spool, SpoolWriter};
 
 /// Pingora's lines hold whole requests, credentials included, and repeat the access log. The peers'
 /// engine reports an absent node many times a second.
-const QUIET_LIBRARIES: &str = "pingora=off,h2=off,hickory=off,\
+const QUIET_LIBRARIES: &str = "pingora=off,h2=off,hickory=off,kube=off,tower=off,\
     hiqlite=off,openraft=off,axum=off,hyper=off,reqwest=off,rustls=off,tracing=off";
 
 static SPOOL: OnceLock<Spool> = OnceLock::new();

@@ -199,6 +199,7 @@ async fn close(admin: &Admin) {
     admin.fleet.close().await;
     admin.pins.store.close().await;
     admin.proxy.access_log.spool.flush();
+    admin.proxy.spans.flush().await;
 }
 
 async fn until_idle(proxy: &Proxy) {

@@ -13,6 +13,7 @@ use tokio::time::timeout;
 use crate::admin::Admin;
 use crate::config::{self, Config, ResponseCache, SessionCache, TimedCache};
 use crate::routing::Snapshot;
+use crate::telemetry::trace::Collector;
 use crate::telemetry::{AccessLog, Output};
 use crate::upstream::Inheritance;
 use crate::{acme, memory, tls};
@@ -28,6 +29,8 @@ pub struct Prepared {
     pub addresses: Vec<SocketAddr>,
     pub tls: tls::Contexts,
     acme: acme::Prepared,
+    /// `None` leaves the spans going where they do.
+    collector: Option<Collector>,
     /// `None` leaves the access log as it is.
     log_output: Option<Box<dyn Output>>,
 }
@@ -40,6 +43,11 @@ impl Prepared {
             addresses: Vec::new(),
             tls: tls::Contexts::build(&config, old_tls)?,
             acme: acme::Prepared::new(&config)?,
+            collector: (config
+                .tracing
+                .as_ref()
+                .map(|it| Collector::new(it, &config.dns_servers)))
+            .transpose()?,
             log_output: Some(AccessLog::open(&config.access_log.to)?),
             config,
         })
@@ -82,6 +90,7 @@ impl Reloader<'_> {
             addresses: running.addresses.clone(),
             tls: running.tls.clone(),
             acme: acme::Prepared::default(),
+            collector: None,
             log_output: None,
         };
         self.apply(same, &Inheritance::default()).await;
@@ -106,6 +115,7 @@ impl Reloader<'_> {
             addresses,
             tls,
             acme,
+            collector,
             log_output,
         } = prepared;
         let old = proxy.current.get();
@@ -120,6 +130,9 @@ impl Reloader<'_> {
             .acme
             .configure(&config, acme, &tls.lasting.issued)
             .await;
+        if let Some(collector) = collector {
+            proxy.spans.send_to(collector);
+        }
         if let Some(output) = log_output {
             proxy.access_log.spool.redirect(output);
         }
@@ -165,7 +178,7 @@ fn fixed_setting_changed(old: &Config, new: &Config) -> Option<&'static str> {
 }
 
 fn log_settings(new: &Config, old: &Config) {
-    let starting = old.routes.is_empty();
+    let starting = old.routes.is_empty() && old.pools.is_empty();
     if !starting && new.caches == old.caches {
         return;
     }

@@ -75,6 +75,17 @@ impl MemoryStore {
         })
     }
 
+    /// How many live entries under this prefix hold one of these values.
+    pub fn count(&self, prefix: &str, values: &[&[u8]]) -> usize {
+        let matches =
+            |it: &Record| it.key.starts_with(prefix) && values.contains(&it.value.as_ref());
+        self.entries
+            .map_live(matches)
+            .into_iter()
+            .filter(|it| *it)
+            .count()
+    }
+
     /// Takes the entries whose keys have been neither written nor deleted here.
     pub fn import(&self, entries: impl IntoIterator<Item = (String, Bytes, Duration)>) {
         for (key, value, ttl) in entries {

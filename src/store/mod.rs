@@ -2,6 +2,7 @@
 //! and among peers, the local tier over them, and [`Shared`], which puts them together as the
 //! settings ask.
 
+mod census;
 mod change;
 mod clock;
 mod contract;

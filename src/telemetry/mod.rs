@@ -1,4 +1,4 @@
-//! Metrics, the stats cache and the logs.
+//! Metrics, the stats cache, the logs and traces.
 
 pub mod access_log;
 mod cache_meter;
@@ -6,6 +6,8 @@ mod counters;
 mod exposition;
 mod spool;
 mod stats_cache;
+mod tcp_traffic;
+pub mod trace;
 mod traffic;
 
 pub use access_log::AccessLog;
@@ -14,6 +16,7 @@ pub use counters::Counters;
 pub use exposition::Exposition;
 pub use spool::{LogFile, Output, Spool, SpoolWriter};
 pub use stats_cache::StatsCache;
+pub use tcp_traffic::{TcpReading, TcpTraffic};
 pub use traffic::{Traffic, TrafficReading};
 
 /// `part / whole`, or 0 of nothing.

@@ -74,6 +74,7 @@ variables! {
     Target: "request.target", Request;
     Protocol: "request.protocol", Request;
     Id: "request.id", Request;
+    TraceId: "trace.id", Request;
     PathRest: "path.rest", Request;
     RouteName: "route.name", Request;
     AuthUser: "auth.user", Request;
@@ -97,7 +98,7 @@ impl Variable {
             "auth authorization cookie for id ip key session token traceparent user";
         match self {
             Self::ClientIp | Self::ClientPort | Self::Id | Self::AuthUser | Self::Cookie(_) => true,
-            Self::TimeIso | Self::TimeCommon | Self::TimeUnix => true,
+            Self::TimeIso | Self::TimeCommon | Self::TimeUnix | Self::TraceId => true,
             Self::Header(name) => (WORDS_IN_HEADERS.split(' '))
                 .any(|word| name.split(['-', '_']).any(|it| it == word)),
             _ => false,

@@ -34,6 +34,8 @@ const IGNORE_UNEXPECTED_EOF: SslOptions = SslOptions::from_bits_retain(1 << 7);
 pub struct Contexts {
     /// In the order of [`Config::listeners`].
     listeners: Vec<Option<Arc<Server>>>,
+    /// The same, for connections whose TLS ends in front of a TCP pool.
+    tcp_listeners: Vec<Option<Arc<Server>>>,
     pub admin: Option<Arc<Server>>,
     clients: HashMap<ClientTls, Arc<Client>>,
     pub lasting: Lasting,
@@ -66,7 +68,7 @@ impl Contexts {
         };
         let server = |new: &Self, settings: &ServerTls, protocols| {
             let mut known = new.servers().chain(old.servers());
-            match known.find(|it| it.is_for(settings, &config.secrets, protocols)) {
+            match known.find(|it| it.is_for(settings, &config.secrets, &protocols)) {
                 Some(same) => Ok(Arc::clone(same)),
                 None => {
                     Server::new(settings, &config.secrets, protocols, &old.lasting).map(Arc::new)
@@ -74,16 +76,26 @@ impl Contexts {
             }
         };
         for listener in &config.listeners {
-            let built = (listener.tls.as_ref()).map(|it| server(&new, it, Protocols::Http1And2));
             let unusable = |cause| unusable(format_args!("listener {}", listener.address), cause);
-            new.listeners.push(built.transpose().map_err(unusable)?);
+            let offering = |new: &Self, protocols: Option<Protocols>| {
+                let wanted = listener.tls.as_ref().zip(protocols);
+                (wanted
+                    .map(|(it, protocols)| server(new, it, protocols))
+                    .transpose())
+                .map_err(unusable)
+            };
+            let of_http = offering(&new, listener.serves_http().then(Protocols::http1_and_2))?;
+            let tcp = (listener.tcp.as_ref()).filter(|tcp| tcp.routes().any(|it| it.ends_tls));
+            let of_tcp = offering(&new, tcp.map(|tcp| Protocols::named(&tcp.alpn)))?;
+            new.listeners.push(of_http);
+            new.tcp_listeners.push(of_tcp);
         }
         if let Some(settings) = config.admin.as_ref().and_then(|it| it.tls.as_ref()) {
-            let built = server(&new, settings, Protocols::Http1);
+            let built = server(&new, settings, Protocols::http1());
             new.admin = Some(built.map_err(|cause| unusable("the admin API", cause))?);
         }
         for pool in &config.pools {
-            if !pool.backends.iter().any(|backend| backend.tls) || new.client(pool).is_some() {
+            if !pool.may_use_tls() || new.client(pool).is_some() {
                 continue;
             }
             let unusable = |cause| unusable(format_args!("pool {}", pool.name), reason(cause));
@@ -97,11 +109,16 @@ impl Contexts {
     }
 
     fn servers(&self) -> impl Iterator<Item = &Arc<Server>> {
-        self.listeners.iter().flatten().chain(&self.admin)
+        let listeners = self.listeners.iter().chain(&self.tcp_listeners);
+        listeners.flatten().chain(&self.admin)
     }
 
     pub fn listener(&self, index: usize) -> Option<&Arc<Server>> {
         self.listeners.get(index)?.as_ref()
+    }
+
+    pub fn tcp_listener(&self, index: usize) -> Option<&Arc<Server>> {
+        self.tcp_listeners.get(index)?.as_ref()
     }
 
     pub fn client(&self, pool: &config::Pool) -> Option<&Arc<Client>> {

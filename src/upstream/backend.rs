@@ -8,6 +8,7 @@ use crossbeam_utils::CachePadded;
 use crossbeam_utils::atomic::AtomicCell;
 use parking_lot::Mutex;
 use serde::Serialize;
+use tokio::sync::SetOnce;
 
 use super::client::ConnectionPool;
 use super::ejection;
@@ -31,6 +32,10 @@ pub struct Backend {
     pub ejection: ejection::Record,
     /// When it last came into service, other than by passing a probe.
     pub restored: Moment,
+    /// When a request last ended on it, to within a sweep, or else when this process first had it.
+    pub last_used: Moment,
+    /// Set when it next goes down, for the connections that are to close then.
+    pub outage: Mutex<Arc<SetOnce<()>>>,
     pub connections: ConnectionPool,
     /// Requests in flight over all workers; counted only where a pool's settings need it.
     pub load: CachePadded<AtomicU32>,
@@ -67,6 +72,8 @@ impl Backend {
             order: AtomicCell::default(),
             ejection: ejection::Record::default(),
             restored: Moment::default(),
+            last_used: Moment::now(),
+            outage: Mutex::default(),
             connections: ConnectionPool::new(connection_meter),
             load: CachePadded::default(),
             averages: PerWorker::default(),

@@ -8,9 +8,10 @@ use std::{fmt, io};
 use http::uri::Scheme;
 use nix::errno::Errno;
 use pingora::protocols::l4;
+use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpSocket, TcpStream};
 
-use crate::config::{self, Address, Protocol};
+use crate::config::{self, Address, ProbeTls, Protocol, ProxyProtocol};
 use crate::descriptors::unreserved;
 use crate::{tls, wire};
 
@@ -22,6 +23,10 @@ pub struct Endpoint {
     pub protocol: Protocol,
     /// With the name that the certificate must have.
     tls: Option<(Arc<tls::Client>, String)>,
+    tls_of_probes: Option<(Arc<tls::Client>, String)>,
+    proxy_protocol: Option<ProxyProtocol>,
+    /// A new pod at an old address inherits neither its verdict nor its connections.
+    instance: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -83,14 +88,21 @@ impl Endpoint {
             }
         };
         let name = pool.tls.server_name.clone().unwrap_or(host);
-        let tls = tls
-            .filter(|_| backend.tls)
-            .map(|client| (Arc::clone(client), name));
+        let tls_if = |is_used: bool| Some((Arc::clone(tls.filter(|_| is_used)?), name.clone()));
+        let tls_of_probes = tls_if(match pool.health.tls {
+            ProbeTls::Never => false,
+            ProbeTls::AsTraffic => backend.tls,
+            ProbeTls::Only => true,
+        });
+        let tls = tls_if(backend.tls);
         sockets.into_iter().map(move |socket| Self {
             socket,
             authority: authority.clone(),
             protocol: pool.protocol,
             tls: tls.clone(),
+            tls_of_probes: tls_of_probes.clone(),
+            proxy_protocol: pool.proxy_protocol,
+            instance: backend.instance.clone(),
         })
     }
 
@@ -98,7 +110,8 @@ impl Endpoint {
     pub(super) fn for_probes(&self, health: &config::Health) -> Self {
         let mut probed = Self {
             protocol: health.protocol,
-            tls: self.tls.clone().filter(|_| health.tls),
+            tls: self.tls_of_probes.clone(),
+            proxy_protocol: self.proxy_protocol.filter(|_| health.proxy_protocol),
             ..self.clone()
         };
         if let (Socket::Ip(address), Some(port)) = (&mut probed.socket, health.port) {
@@ -133,7 +146,18 @@ impl Endpoint {
             Protocol::Http1 => "http1",
             Protocol::Http2 => "http2",
         };
-        format!("{self} {} {protocol} {name}", self.authority)
+        let mut identity = format!("{self} {} {protocol} {name}", self.authority);
+        // These add nothing when they are unset, so that the identity is the one that every release gives.
+        identity.extend(
+            self.proxy_protocol
+                .map(|version| format!(" {}", version.name())),
+        );
+        identity.extend(
+            self.instance
+                .as_ref()
+                .map(|instance| format!(" {instance}")),
+        );
+        identity
     }
 
     /// Pingora tells backends apart by an address, which it is never asked to dial.
@@ -144,9 +168,14 @@ impl Endpoint {
         }
     }
 
-    /// The caller limits the wait.
-    pub(super) async fn connect(&self) -> Result<wire::Socket, DialError> {
-        let socket = match &self.socket {
+    /// The caller limits the wait. `header` names the client, if there is one and the pool has
+    /// `proxy_protocol`. `alpn` is offered with TLS.
+    pub(super) async fn connect(
+        &self,
+        header: Option<&[u8]>,
+        alpn: Option<Protocol>,
+    ) -> Result<wire::Socket, DialError> {
+        let mut socket = match &self.socket {
             Socket::Unix(path) => wire::Socket::Unix(unreserved(wire::connect_unix(path).await?)?),
             Socket::Ip(address) => {
                 let socket = connect_tcp(*address).await?;
@@ -154,9 +183,13 @@ impl Endpoint {
                 wire::Socket::Tcp(socket)
             }
         };
+        if let Some(version) = self.proxy_protocol {
+            let own = wire::proxy_header(version, None, None);
+            socket.write_all(header.unwrap_or(&own)).await?;
+        }
         match &self.tls {
             Some((client, name)) => client
-                .connect(name, Some(self.protocol), socket)
+                .connect(name, alpn, socket)
                 .await
                 .map_err(DialError::Tls),
             None => Ok(socket),

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use serde::Serialize;
+use tokio::sync::SetOnce;
 use tokio::time::Instant;
 
 use super::backend::{Backend, BackendReading};
@@ -79,8 +80,23 @@ impl Member {
             .map_or(name, |(configured, _)| configured)
     }
 
+    /// Whether an order to this name is for it.
+    pub fn answers_to(&self, name: &str) -> bool {
+        [self.name(), Self::configured_name(self.name())].contains(&name)
+    }
+
+    /// It is set when the member goes down, is disabled or is removed.
+    pub fn next_outage(&self) -> Arc<SetOnce<()>> {
+        Arc::clone(&self.state.outage.lock())
+    }
+
     pub fn order(&self) -> Order {
         self.state.order.load()
+    }
+
+    /// Whether an order, its settings or its source keep new work from it.
+    pub fn is_held_back(&self) -> bool {
+        self.settings.drain || self.order() != Order::Enable
     }
 
     /// Pingora's health flag.
@@ -114,12 +130,12 @@ impl Member {
 
     pub(super) fn tier(&self) -> Option<Tier> {
         match self.standing_if(self.is_ready()) {
-            Standing::Up if self.settings.backup => Some(Tier::Backup),
+            Standing::Up if self.settings.is_backup() => Some(Tier::Backup),
             Standing::Up => Some(Tier::Primary),
             Standing::Ejected => Some(Tier::Ejected),
             Standing::Draining | Standing::Disabled => None,
             Standing::Down if self.settings.drain || self.order() == Order::Drain => None,
-            Standing::Down if self.settings.backup || self.state.ejection.is_ejected() => {
+            Standing::Down if self.settings.is_backup() || self.state.ejection.is_ejected() => {
                 Some(Tier::DownBackup)
             }
             Standing::Down => Some(Tier::Down),

@@ -19,6 +19,12 @@ pub fn round_up(instant: Instant, grain: Duration) -> Instant {
 pub struct Moment(AtomicU64);
 
 impl Moment {
+    pub fn now() -> Self {
+        let moment = Self::default();
+        moment.mark(Instant::now());
+        moment
+    }
+
     pub fn mark(&self, now: Instant) {
         let micros = now.saturating_duration_since(*EPOCH).as_micros();
         self.0.store(micros as u64 + 1, Relaxed);

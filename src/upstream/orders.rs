@@ -1,13 +1,12 @@
 //! What operators have asked of a pool's backends through the admin API.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 
 use serde::{Deserialize, Serialize};
 
 use super::Member;
-use crate::config;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Order {
     #[default]
@@ -35,15 +34,7 @@ impl Orders {
         given.copied().unwrap_or_default()
     }
 
-    /// Forgets backends that are no longer in the configuration.
-    pub(super) fn retain(&mut self, backends: &[config::Backend]) {
-        if !self.0.is_empty() {
-            let names: HashSet<_> = backends
-                .iter()
-                .map(|backend| backend.name.as_str())
-                .collect();
-            self.0
-                .retain(|given, _| names.contains(Member::configured_name(given)));
-        }
+    pub(super) fn retain(&mut self, keep: impl Fn(&str) -> bool) {
+        self.0.retain(|name, _| keep(name));
     }
 }

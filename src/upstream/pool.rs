@@ -8,26 +8,31 @@ use log::info;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::discovery::Discovered;
+use super::discovery::{Discovered, Dns, Listing, SourceReading, Watch};
 use super::ejection::Window;
 use super::member::{Member, Standing};
+use super::membership::UnknownBackends;
 use super::orders::{Order, Orders};
 use super::queue::Queue;
 use super::retry_budget::RetryBudget;
 use super::selection::RoutingCache;
 use super::version::Version;
 use crate::config::{self, Balance, TimedCache};
-use crate::telemetry::{Counters, Traffic};
+use crate::telemetry::{Counters, TcpTraffic, Traffic};
 
 /// What a reload keeps of a pool, by its name.
 #[derive(Debug, Default)]
 pub(super) struct PoolState {
     pub version: Arc<Version>,
     pub traffic: Traffic,
+    pub tcp: TcpTraffic,
+    pub unknown: UnknownBackends,
     pub retries: Counters<1>,
     pub retry_budget: RetryBudget,
     pub queue: Queue,
     pub orders: Mutex<Orders>,
+    /// For each name, when the fleet's order that is among `orders` was given.
+    pub obeyed: Mutex<HashMap<String, u64>>,
     pub window: Window,
     /// An answer that takes longer is slow. Zero until the pool has answered anything.
     pub slow_micros: AtomicU64,
@@ -38,6 +43,14 @@ pub(super) struct PoolState {
 pub struct Pool {
     pub settings: config::Pool,
     pub members: Box<[Member]>,
+    /// The names of former members, the latest to leave first.
+    pub removed: Box<[String]>,
+    /// What the settings or the source list.
+    pub(super) listing: Listing,
+    pub(super) source: Option<Arc<Watch>>,
+    pub(super) dns: Arc<Dns>,
+    /// Those that its backups have, in order.
+    pub(super) backup_levels: Box<[u16]>,
     pub(super) state: Arc<PoolState>,
     pub(super) routing: RoutingCache,
     pub(super) by_name: HashMap<String, usize, ahash::RandomState>,
@@ -48,11 +61,14 @@ impl Pool {
     pub(super) fn is_made_of(
         &self,
         settings: &config::Pool,
+        (listing, source): (&Listing, Option<&Arc<Watch>>),
         found: &[Arc<Discovered>],
         routing: TimedCache,
     ) -> bool {
         let members = self.members.iter().map(|m| (&m.settings, &m.endpoint));
         self.settings == *settings
+            && self.listing == *listing
+            && self.source.as_ref().map(Arc::as_ptr) == source.map(Arc::as_ptr)
             && self.routing.settings == routing
             && members.eq(found.iter().map(|found| (&found.settings, &found.endpoint)))
     }
@@ -69,6 +85,14 @@ impl Pool {
         &self.state.traffic
     }
 
+    pub fn tcp_traffic(&self) -> &TcpTraffic {
+        &self.state.tcp
+    }
+
+    pub fn read_source(&self) -> Option<SourceReading> {
+        self.source.as_ref().map(|source| source.read())
+    }
+
     pub fn retries(&self) -> u64 {
         self.state.retries.totals()[0]
     }
@@ -78,25 +102,50 @@ impl Pool {
         self.state.queue.waiting() + for_one.sum::<usize>()
     }
 
-    /// Carries out an operator's order, which holds across reloads. `None` if no backend has
-    /// this name.
-    pub fn order(&self, name: &str, order: Order) -> Option<Standing> {
-        let named = |member: &&Member| {
-            [member.name(), Member::configured_name(member.name())].contains(&name)
-        };
-        let member = self.members.iter().find(named);
-        // A host name that has no address yet has no member either.
-        if member.is_none() && self.settings.backends.iter().all(|b| b.name != name) {
-            return None;
-        }
+    /// A host name that has no address yet is listed, and has no member.
+    pub fn has_backend(&self, name: &str) -> bool {
+        self.listing.iter().any(|it| it.name == name) || self.index_of(name).is_some()
+    }
+
+    /// Carries out an operator's order, which holds across reloads.
+    pub fn order(&self, name: &str, order: Order) {
         self.state.orders.lock().give(name, order);
         self.obey();
         info!("backend {name} of pool {}: {order:?} ordered", self.name());
-        Some(match (member, order) {
-            (Some(member), _) => member.standing(),
-            (None, Order::Disable) => Standing::Disabled,
-            (None, Order::Enable | Order::Drain) => Standing::Down,
-        })
+    }
+
+    /// For a host name, that of its first address. `None` if no backend has this name.
+    pub fn standing_of(&self, name: &str) -> Option<Standing> {
+        match self.members.iter().find(|it| it.answers_to(name)) {
+            Some(member) => Some(member.standing()),
+            None if !self.has_backend(name) => None,
+            None if self.state.orders.lock().of(name) == Order::Disable => Some(Standing::Disabled),
+            None => Some(Standing::Down),
+        }
+    }
+
+    /// Forgets the orders to backends that have left for good. One that a source has dropped may
+    /// come back, and the fleet's order may be for one that has yet to come.
+    pub(super) fn forget_orders(&self) {
+        let (mut orders, obeyed) = (self.state.orders.lock(), self.state.obeyed.lock());
+        orders.retain(|name| {
+            self.has_backend(Member::configured_name(name))
+                || obeyed.contains_key(name)
+                || (self.source.is_some() && self.has_removed(name))
+        });
+    }
+
+    /// Ends the connections that close when their backend goes down.
+    pub(super) fn announce_outages(&self) {
+        for member in &self.members {
+            let is_out = matches!(member.standing(), Standing::Down | Standing::Disabled);
+            if is_out && !self.keeps_sessions_on(member) {
+                let mut outage = member.state.outage.lock();
+                if Arc::strong_count(&outage) > 1 {
+                    let _ = std::mem::take(&mut *outage).set(());
+                }
+            }
+        }
     }
 
     /// Brings the members into line with the orders given.

@@ -54,6 +54,11 @@ pub enum Warning {
 }
 
 impl Recent {
+    /// Those that had ended at the last update.
+    pub fn attempts(&self) -> u64 {
+        self.counted.attempts
+    }
+
     fn update(&mut self, totals: Totals, now: Instant) {
         let age = self
             .updated
@@ -83,6 +88,9 @@ impl Pool {
         for member in &self.members {
             let mut recent = member.state.recent.lock();
             let totals = member.state.totals(recent.counted);
+            if totals.attempts != recent.counted.attempts {
+                member.state.last_used.mark(now);
+            }
             recent.update(totals, now);
             let is_refused = || {
                 self.settings.when_all_down == WhenAllDown::Refuse

@@ -1,6 +1,6 @@
 //! Builds pools from a configuration, and carries their state from one to the next.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 
@@ -8,13 +8,14 @@ use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
 use super::backend::Backend;
-use super::discovery::Discovery;
+use super::discovery::{Discovery, Listing};
+use super::fleet::{self, FleetOrders};
 use super::health::{CheckedBackends, HealthCache, Verdicts};
 use super::orders::Orders;
 use super::pool::PoolState;
 use super::selection::RoutingCache;
 use super::version::Version;
-use super::{Endpoint, Member, Pool};
+use super::{Endpoint, Member, Pool, membership};
 use crate::config::{self, Config};
 use crate::store::Shared;
 use crate::telemetry::{CacheMeter, CacheReading};
@@ -37,10 +38,19 @@ pub struct Inheritance {
     verdicts: Verdicts,
     orders: HashMap<String, Orders>,
     addresses: HashMap<String, Vec<IpAddr>>,
+    /// For each pool that has a source, what that last listed.
+    #[serde(skip_serializing_if = "HashMap::is_empty")]
+    listings: HashMap<String, Vec<config::Backend>>,
+    /// For each pool, those of its members and then of those that it saw removed.
+    #[serde(skip_serializing_if = "HashMap::is_empty")]
+    names: HashMap<String, Vec<String>>,
+    #[serde(skip_serializing_if = "fleet::Record::is_empty")]
+    fleet_orders: fleet::Record,
 }
 
 pub struct Upstreams {
     pub discovery: Discovery,
+    pub fleet_orders: FleetOrders,
     pub meters: Meters,
     pub health: HealthCache,
     version: Arc<Version>,
@@ -55,6 +65,7 @@ impl Upstreams {
             connection: meter("connection"),
         };
         Self {
+            fleet_orders: FleetOrders::new(Arc::clone(&store)),
             health: HealthCache::new(config.caches.health, meters.clone(), store),
             meters,
             discovery: Discovery::default(),
@@ -71,7 +82,19 @@ impl Upstreams {
         let orders = pools
             .iter()
             .map(|p| (p.name().to_owned(), p.state.orders.lock().clone()));
+        let discovered = pools.iter().filter(|it| it.source.is_some());
+        let names = |pool: &Arc<Pool>| {
+            (
+                pool.name().into(),
+                pool.known_names().map(Into::into).collect(),
+            )
+        };
         Inheritance {
+            listings: discovered
+                .map(|it| (it.name().into(), it.listing.to_vec()))
+                .collect(),
+            names: pools.iter().map(names).collect(),
+            fleet_orders: self.fleet_orders.export(),
             verdicts: self.health.export(),
             orders: orders.collect(),
             addresses: self.discovery.dns.export(),
@@ -86,18 +109,30 @@ impl Upstreams {
         current: &Pools,
         inherited: &Inheritance,
     ) -> Pools {
-        let Discovery { dns, changed } = &self.discovery;
-        dns.follow(config, &inherited.addresses, changed).await;
+        if self.version() == 0 {
+            self.fleet_orders.begin(&inherited.fleet_orders).await;
+        }
         let current: HashMap<_, _> = current.iter().map(|pool| (pool.name(), pool)).collect();
+        let earlier = |name: &str| match current.get(name) {
+            Some(pool) => Some(Arc::clone(&pool.listing)),
+            None => inherited.listings.get(name).map(|it| it.as_slice().into()),
+        };
+        let listings = self.discovery.follow(config, earlier).await;
+        let Discovery { dns, changed, .. } = &self.discovery;
+        dns.follow(&listings, &inherited.addresses, changed).await;
         let mut pools = Pools::new();
-        for settings in &config.pools {
+        for (settings, listing) in config.pools.iter().zip(listings) {
             let previous = current.get(settings.name.as_str()).copied();
-            pools.push(self.pool(config, settings, tls, previous, inherited).await);
+            pools.push(
+                self.pool(config, settings, listing, tls, previous, inherited)
+                    .await,
+            );
         }
         for member in members(&pools) {
             member.health.first_verdict.wait().await;
         }
         for pool in &pools {
+            self.fleet_orders.apply(pool);
             pool.obey();
             pool.routing.warm(pool);
         }
@@ -109,22 +144,30 @@ impl Upstreams {
         &self,
         config: &Config,
         settings: &config::Pool,
+        listing: Listing,
         tls: &tls::Contexts,
         previous: Option<&Arc<Pool>>,
         inherited: &Inheritance,
     ) -> Arc<Pool> {
-        let (backends, found) = self.discovery.discover(settings, tls).await;
+        let (backends, found) = self.discovery.discover(settings, &listing, tls).await;
+        let source = self.discovery.watch_of(&settings.name);
         let watch = |endpoint| self.health.watch(endpoint, settings, &inherited.verdicts);
         let targets: Vec<_> = found.iter().map(|found| watch(&found.endpoint)).collect();
         let routing = config.caches.routing;
         let state = match previous {
-            Some(same) if same.is_made_of(settings, &found, routing) => return Arc::clone(same),
+            Some(same)
+                if same.is_made_of(settings, (&listing, source.as_ref()), &found, routing) =>
+            {
+                return Arc::clone(same);
+            }
             Some(previous) => Arc::clone(&previous.state),
             None => {
                 let orders = inherited.orders.get(&settings.name).cloned();
                 Arc::new(PoolState {
                     version: self.version.child(),
                     orders: orders.unwrap_or_default().into(),
+                    obeyed: HashMap::from_iter(inherited.fleet_orders.times_in(&settings.name))
+                        .into(),
                     ..PoolState::default()
                 })
             }
@@ -146,7 +189,21 @@ impl Upstreams {
         });
         let members: Box<[Member]> = members.collect();
         let meter = Arc::clone(&self.meters.routing);
+        let handed_over = inherited.names.get(&settings.name).into_iter().flatten();
+        let earlier = (previous.into_iter().flat_map(|it| it.known_names()))
+            .chain(handed_over.map(String::as_str));
+        let backups = members
+            .iter()
+            .map(|it| &it.settings)
+            .filter(|it| it.is_backup());
         Arc::new(Pool {
+            removed: membership::removed(earlier, &members),
+            backup_levels: BTreeSet::from_iter(backups.map(|it| it.level))
+                .into_iter()
+                .collect(),
+            listing,
+            source,
+            dns: Arc::clone(&self.discovery.dns),
             settings: settings.clone(),
             routing: RoutingCache::new(&settings.balance, &members, routing, meter),
             by_name: members.iter().map(|m| (m.name().into(), m.index)).collect(),
@@ -169,6 +226,13 @@ impl Upstreams {
             return Arc::clone(&same.state);
         }
         let backend = Backend::new(Arc::clone(&self.meters.connection));
+        // Only the way to speak to it has changed, so its open connections are still good.
+        let is_same_server = |old: &&Member| {
+            old.endpoint.socket == endpoint.socket && old.settings.instance == settings.instance
+        };
+        if let Some(old) = namesake.filter(is_same_server) {
+            *backend.outage.lock() = old.next_outage();
+        }
         if previous.is_some() {
             backend.restored.mark(Instant::now());
         }
@@ -178,11 +242,21 @@ impl Upstreams {
     /// Lets go of what only the replaced pools used.
     pub fn commit(&self, config: &Config, pools: &Pools, replaced: &Pools) {
         for pool in pools {
-            pool.state.orders.lock().retain(&pool.settings.backends);
+            // An order may have come while the pool was being prepared.
+            self.fleet_orders.apply(pool);
+            pool.obey();
+            pool.forget_orders();
         }
         let kept: HashSet<_> = members(pools).map(|m| Arc::as_ptr(&m.state)).collect();
         let removed = members(replaced).filter(|m| !kept.contains(&Arc::as_ptr(&m.state)));
         removed.for_each(|member| member.state.connections.retire());
+        let outages: HashSet<_> = members(pools)
+            .map(|m| Arc::as_ptr(&m.next_outage()))
+            .collect();
+        let ended = members(replaced).map(Member::next_outage);
+        ended
+            .filter(|it| !outages.contains(&Arc::as_ptr(it)))
+            .for_each(|it| drop(it.set(())));
         self.health.retain(members(pools).map(|m| &m.health));
         self.health.configure(config.caches.health);
         self.version.bump();
@@ -194,6 +268,7 @@ impl Upstreams {
         for pool in pools {
             pool.routing.sweep(now);
             pool.update_recent(now);
+            pool.announce_outages();
             for member in &pool.members {
                 member.note_readiness();
                 member

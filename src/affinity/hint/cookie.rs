@@ -19,6 +19,7 @@ const MAX_CHECKED: usize = 4;
 pub struct HintCookie<'a> {
     /// `None` if the pool has no such backend.
     pub member: Option<usize>,
+    pub token: Tag,
     /// How often the session has moved. With no shared store, this tells which hint is the later.
     pub moves: u32,
     issued: u64,
@@ -113,14 +114,15 @@ impl Hints {
             return None;
         };
         let token = Tag::read(token.as_bytes()).filter(|_| session == session_digits(key))?;
-        let token = self.tokens.read(&token)?;
+        let reading = self.tokens.read(&token)?;
         Some(HintCookie {
-            member: token.member,
+            member: reading.member,
+            token,
             moves: parts.next()?.parse().ok()?,
             issued: parts.next()?.parse().ok()?,
             expires: parts.next()?,
             attributes: parts.next()?,
-            key: token.key,
+            key: reading.key,
             tagged,
             tag: Tag::read(tag.as_bytes())?,
         })

@@ -13,7 +13,7 @@ pub use self::unwrapper::Unwrapper;
 pub use self::wrapped::{WrappedId, WrappedIds};
 use super::tokens::Tokens;
 use crate::config::{Affinity, AffinityMode, KeySource, Secrets, in_cookie_name};
-use crate::keyring::Purpose;
+use crate::keyring::{Purpose, Tag};
 use crate::telemetry::Counters;
 use crate::wire::Request;
 
@@ -38,7 +38,7 @@ pub enum Hint {
     /// It was not issued for this pool and this id, under any of the secrets.
     Forged,
     Member(usize),
-    /// For a backend that the pool no longer has.
+    /// For a backend that the pool does not have.
     Gone,
 }
 
@@ -57,7 +57,9 @@ impl Hints {
     ) -> Option<Self> {
         let cookie = match &settings.mode {
             _ if secrets.is_empty() => return None,
-            AffinityMode::Cookie(_) | AffinityMode::Assign(_) => return None,
+            AffinityMode::Cookie(_) | AffinityMode::Assign(_) | AffinityMode::Address => {
+                return None;
+            }
             AffinityMode::Learn(KeySource::Cookie(_)) => {
                 Some(format!("cirque-hint-{}", in_cookie_name(pool)))
             }
@@ -96,6 +98,24 @@ impl Hints {
             None if request.cookies(name).next().is_some() => Hint::Forged,
             None => Hint::None,
         }
+    }
+
+    /// What stands for the backend in the hint that [`Self::find`] goes by.
+    pub fn token_in(
+        &self,
+        request: &Request,
+        wrapped: &WrappedIds,
+        id: &[u8],
+        key: &str,
+    ) -> Option<Tag> {
+        match &self.cookie {
+            Some(_) => self.find_cookie(request, key).map(|cookie| cookie.token),
+            None => wrapped.find(id).map(|wrapped| wrapped.token),
+        }
+    }
+
+    pub fn member_of(&self, token: &Tag) -> Option<usize> {
+        self.tokens.read(token)?.member
     }
 
     pub fn read_wrapped(&self, wrapped: &WrappedId) -> Hint {

@@ -9,7 +9,7 @@ use http::Method;
 use tokio::time::{Instant, timeout};
 use tokio_util::sync::CancellationToken;
 
-use super::{PendingWrite, Pinned, Session};
+use super::{PendingWrite, PinResult, Pinned, Session};
 use crate::affinity::issued::{self, Issued};
 use crate::affinity::rule::{MCP_HEADER, Mode};
 use crate::affinity::{MAX_ID, Refusal, WrappedIds};
@@ -57,7 +57,10 @@ impl Session {
                 response.status.is_success().then_some(Issued::Ended)
             }
             Mode::Mcp => header(MCP_HEADER).filter(|_| response.status.is_success()),
-            Mode::Cookie(_) | Mode::Assign(_) | Mode::Learn(KeySource::Query(_)) => None,
+            Mode::Cookie(_)
+            | Mode::Assign(_)
+            | Mode::Address
+            | Mode::Learn(KeySource::Query(_)) => None,
         }
     }
 
@@ -68,7 +71,10 @@ impl Session {
         wrapped: &mut WrappedIds,
     ) -> Result<(), Refusal> {
         let began = Instant::now();
-        let old_key = self.key.clone().filter(|_| self.pinned.is_some());
+        let old_key = self
+            .key
+            .clone()
+            .filter(|_| self.pinned.is_some() && !self.is_on_hold());
         let by_cookie = matches!(self.rule.mode, Mode::Learn(KeySource::Cookie(_)));
         let (pinning, ends_old) = match issued {
             Issued::Id(id) => (
@@ -98,6 +104,9 @@ impl Session {
             return None;
         }
         (self.began_on, self.is_renamed) = (Some(member), !echoed);
+        if self.result == PinResult::None {
+            self.result = PinResult::New;
+        }
         // An id that the client has sent keeps the form that it came in, bare or wrapped.
         let hints = self.rule.hints.as_ref().filter(|_| !echoed);
         wrapped.extend(hints.and_then(|hints| hints.wrap(id, member)));
@@ -159,7 +168,7 @@ impl Session {
     }
 
     /// An open stream is a use, however quiet, up to the moment that it ends.
-    fn renew_while_open(&mut self) {
+    pub(super) fn renew_while_open(&mut self) {
         let Some(key) = self.key.clone() else {
             return;
         };

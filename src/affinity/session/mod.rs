@@ -4,6 +4,7 @@ mod hinting;
 mod learning;
 mod moves;
 mod placing;
+mod unknown;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,6 +14,7 @@ use futures::future::BoxFuture;
 use tokio::time::{Instant, timeout};
 use tokio_util::sync::DropGuard;
 
+use self::unknown::UnknownBackend;
 use super::endpoint::{EndpointScan, HeldBack};
 use super::hint::Hint;
 use super::rule::{MCP_HEADER, Mode};
@@ -33,6 +35,9 @@ pub struct Session {
     /// The store's key for the id that the request brought.
     key: Option<String>,
     pinned: Option<Pinned>,
+    /// Set if the pin names a backend that this replica has never had.
+    unknown: Option<Box<UnknownBackend>>,
+    result: PinResult,
     /// The client holds a cookie for `pinned` that needs no renewal.
     cookie_is_good: bool,
     /// The request has gone to another backend, and the pin follows only if that serves it.
@@ -52,6 +57,30 @@ pub struct Session {
     renewing: Option<DropGuard>,
 }
 
+/// What a request has done to its session's pin.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PinResult {
+    None,
+    New,
+    Kept,
+    Moved,
+    UnknownBackend,
+    Lost,
+}
+
+impl PinResult {
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::None => "none",
+            Self::New => "new",
+            Self::Kept => "kept",
+            Self::Moved => "moved",
+            Self::UnknownBackend => "unknown_backend",
+            Self::Lost => "lost",
+        }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 enum Pinned {
     Member(usize),
@@ -60,33 +89,41 @@ enum Pinned {
 }
 
 impl Session {
-    pub async fn open(
-        rule: Local<Rule>,
-        request: &Request,
-        wrapped: &WrappedIds,
-        counts: &HintCounts,
-    ) -> Result<Self, Refusal> {
-        let key = match rule.id_in(request) {
-            Some(id) if id.len() > MAX_ID => return Err(Refusal::IdTooLong),
-            id => id.map(|id| rule.key(&id)),
-        };
-        let mut session = Self {
+    fn new(rule: Local<Rule>, key: Option<String>) -> Self {
+        Self {
             rule,
             key,
             pinned: None,
+            unknown: None,
+            result: PinResult::None,
             cookie_is_good: false,
             is_on_trial: false,
             waited: Duration::ZERO,
             hint: Hint::None,
-            is_wrapped_in_query: !wrapped.is_empty() && request.fields.named(MCP_HEADER).is_none(),
+            is_wrapped_in_query: false,
             began_on: None,
             is_renamed: false,
             scan: None,
             held_back: None,
             renewing: None,
+        }
+    }
+
+    pub async fn open(
+        rule: Local<Rule>,
+        request: &Request,
+        client: &str,
+        wrapped: &WrappedIds,
+        counts: &HintCounts,
+    ) -> Result<Self, Refusal> {
+        let key = match rule.id_of(request, client) {
+            Some(id) if id.len() > MAX_ID => return Err(Refusal::IdTooLong),
+            id => id.map(|id| rule.key(&id)),
         };
-        let rule = &*session.rule;
-        if let Mode::Cookie(jar) = &rule.mode {
+        let mut session = Self::new(rule, key);
+        session.is_wrapped_in_query =
+            !wrapped.is_empty() && request.fields.named(MCP_HEADER).is_none();
+        if let Mode::Cookie(jar) = &session.rule.mode {
             if let Some(cookie) = jar.find(request) {
                 session.pinned = Some(
                     cookie
@@ -95,18 +132,47 @@ impl Session {
                 );
                 session.cookie_is_good = cookie.fresh;
             }
-        } else if let Some(key) = &session.key {
-            let cached = rule.pins.store.cached(key, rule.ttl);
-            rule.pins.count(rule.pool.name(), cached.is_some());
-            session.pinned = match cached {
-                Some(name) => Some(session.pinned_to(name.as_ref())),
+        } else if session.key.is_some() {
+            session.pinned = match session.cached() {
                 None => Box::pin(session.load_or_take_hint(request, wrapped, counts)).await?,
+                cached => cached,
             };
             if session.may_have_moved_elsewhere(request) {
                 Box::pin(session.follow_move(request)).await;
             }
         }
+        if matches!(session.pinned, Some(Pinned::Unknown(_))) {
+            session.meet_backend_of(request, wrapped);
+        }
         Ok(session)
+    }
+
+    /// For a TCP connection, which keeps its pin alive for as long as this lasts. `None` unless the
+    /// pool pins by address.
+    pub async fn of_connection(rule: Local<Rule>, client: &str) -> Result<Option<Self>, Refusal> {
+        if !matches!(rule.mode, Mode::Address) {
+            return Ok(None);
+        }
+        let key = rule.key(client.as_bytes());
+        let mut session = Self::new(rule, Some(key));
+        session.pinned = match session.cached() {
+            None => session.load().await?,
+            cached => cached,
+        };
+        session.meet_pinned_backend();
+        session.renew_while_open();
+        Ok(Some(session))
+    }
+
+    pub fn result(&self) -> PinResult {
+        self.result
+    }
+
+    fn cached(&self) -> Option<Pinned> {
+        let rule = &*self.rule;
+        let cached = rule.pins.store.cached(self.key.as_ref()?, rule.ttl);
+        rule.pins.count(rule.pool.name(), cached.is_some());
+        cached.map(|name| self.pinned_to(name.as_ref()))
     }
 
     async fn load(&mut self) -> Result<Option<Pinned>, Refusal> {
@@ -119,9 +185,7 @@ impl Session {
             Ok(None) if rule.strict && matches!(rule.mode, Mode::Mcp) => Err(Refusal::Unknown),
             Ok(None) => Ok(None),
             // Every replica places a new key alike just now.
-            Err(store::Error::AbsentBeforeOutage) if matches!(rule.mode, Mode::Assign(_)) => {
-                Ok(None)
-            }
+            Err(store::Error::AbsentBeforeOutage) if rule.mode.assigns() => Ok(None),
             // The session may well have a pin, so balancing it could move it.
             Err(_) if rule.strict || rule.pins.on_outage == OnOutage::Refuse => {
                 Err(Refusal::StoreDown)

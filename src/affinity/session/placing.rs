@@ -2,12 +2,12 @@
 
 use tokio::time::Instant;
 
-use super::{MARGIN, Pinned, Session};
+use super::{MARGIN, PinResult, Pinned, Session};
 use crate::affinity::Refusal;
 use crate::affinity::rule::Mode;
 use crate::config::OnOutage;
 use crate::store::{Claim, Fallback};
-use crate::upstream::{Dispatch, Standing};
+use crate::upstream::{Dispatch, Standing, UnknownResult};
 
 /// How often to contest a pin with replicas that keep choosing a backend this one cannot use.
 const MAX_CLAIMS: usize = 3;
@@ -22,18 +22,27 @@ impl Session {
         loop {
             match self.pinned {
                 Some(Pinned::Member(index)) if self.can_serve(index, dispatch) => {
+                    if self.result == PinResult::None {
+                        self.result = PinResult::Kept;
+                    }
                     return Ok(dispatch.insist(index, Instant::now()).await?);
+                }
+                Some(_) if self.is_on_hold() => {
+                    return Box::pin(self.place_on_hold(dispatch)).await;
                 }
                 Some(_) if self.rule.strict => return Err(self.when_backend_is_gone()),
                 _ => {}
             }
             // In `learn` only the backend can begin a session.
-            let pins = self.pinned.is_some() || matches!(self.rule.mode, Mode::Assign(_));
+            let pins = self.pinned.is_some() || self.rule.mode.assigns();
             let key = self.key.clone().filter(|_| pins && claims < MAX_CLAIMS);
             let agreed = key
                 .as_ref()
                 .and_then(|key| self.agreed_member(key, dispatch));
-            let chosen = match agreed.filter(|_| self.is_hashing()) {
+            let chosen = match self
+                .stand_in(dispatch)
+                .or(agreed.filter(|_| self.is_hashing()))
+            {
                 Some(index) => dispatch.insist(index, Instant::now()).await.map(|()| index),
                 None => dispatch.choose(hash_key, Instant::now()).await,
             };
@@ -42,6 +51,7 @@ impl Session {
                 return Ok(());
             }
             self.cookie_is_good = false;
+            self.note_placing();
             let Some(key) = key else {
                 return Ok(());
             };
@@ -51,7 +61,21 @@ impl Session {
                 return Ok(());
             }
             dispatch.end_attempt();
+            self.meet_pinned_backend();
         }
+    }
+
+    fn note_placing(&mut self) {
+        if self.unknown.take().is_some() {
+            self.rule.pool.count_unknown(UnknownResult::Moved);
+        }
+        self.result = match (self.result, &self.pinned) {
+            (PinResult::New, _) => PinResult::New,
+            (_, Some(_)) => PinResult::Moved,
+            (_, None) if self.key.is_some() && self.rule.mode.assigns() => PinResult::New,
+            (_, None) if matches!(self.rule.mode, Mode::Cookie(_)) => PinResult::New,
+            (_, None) => PinResult::None,
+        };
     }
 
     fn can_serve(&self, index: usize, dispatch: &Dispatch) -> bool {
@@ -102,7 +126,15 @@ impl Session {
     /// For a request that its backend took and then dropped. The request may be to blame, and if
     /// every backend drops it, the session is best where it was.
     pub fn move_only_if_served(&mut self) {
-        self.is_on_trial = self.pinned.is_some();
+        self.is_on_trial = self.pinned.is_some() && !self.is_on_hold();
+    }
+
+    /// For TCP, where a connection is all that shows that a backend serves.
+    pub async fn connected_to(&mut self, member: usize) -> Result<(), Refusal> {
+        match self.is_on_trial {
+            true => self.end_trial(member, true).await,
+            false => Ok(()),
+        }
     }
 
     /// Moves the session to the member that has answered in its backend's place, if it served.
@@ -112,6 +144,9 @@ impl Session {
         has_served: bool,
     ) -> Result<(), Refusal> {
         (self.is_on_trial, self.cookie_is_good) = (false, !has_served);
+        if has_served {
+            self.result = PinResult::Moved;
+        }
         if let Some(key) = self.key.clone().filter(|_| has_served) {
             let chosen = Pinned::Member(member);
             self.pinned = Some(self.claim(key, &chosen, None).await?.unwrap_or(chosen));
@@ -134,7 +169,8 @@ impl Session {
         self.rule.strict && self.pinned.is_some()
     }
 
-    pub fn when_backend_is_gone(&self) -> Refusal {
+    pub fn when_backend_is_gone(&mut self) -> Refusal {
+        self.result = PinResult::Lost;
         match self.rule.mode {
             Mode::Mcp => Refusal::Unknown,
             _ => Refusal::BackendGone,

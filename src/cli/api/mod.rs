@@ -23,6 +23,12 @@ const MAX_DIAGNOSTIC: usize = 4096;
 
 type Response = (StatusCode, Vec<u8>);
 
+pub struct Refusal {
+    /// `None` if there was no answer.
+    pub status: Option<StatusCode>,
+    pub cause: String,
+}
+
 pub struct Api {
     pub address: Authority,
     token: Option<Secret>,
@@ -65,6 +71,12 @@ impl Api {
             Ok((stats, readiness == StatusCode::OK))
         };
         self.within(limit, asking).await
+    }
+
+    pub async fn get(&self, path: &str, limit: Duration) -> Result<Map<String, Value>, Refusal> {
+        let asked = self.within(limit, self.ask(Method::GET, path)).await;
+        let status = asked.as_ref().ok().map(|(status, _)| *status);
+        (asked.and_then(|response| self.page(response))).map_err(|cause| Refusal { status, cause })
     }
 
     pub async fn reload(&self, limit: Duration) -> Result<(), String> {

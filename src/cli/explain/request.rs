@@ -14,7 +14,7 @@ use crate::wire::http2::CONNECTION_FIELDS;
 
 #[derive(Args)]
 pub struct Request {
-    /// Such as https://example.com/a?b; without a scheme it is http, and without a host, localhost
+    /// Such as https://example.com/a?b or tcp://db.example.com:5432; without a scheme it is http, and without a host, localhost
     #[arg(value_hint = ValueHint::Url)]
     url: String,
     /// The request's method
@@ -45,6 +45,7 @@ pub struct Request {
 
 struct Url<'a> {
     over_tls: bool,
+    is_tcp: bool,
     authority: &'a str,
     target: String,
 }
@@ -63,6 +64,7 @@ impl Request {
             },
             peer: self.from,
             over_tls: url.over_tls,
+            is_tcp: url.is_tcp,
             listener: self.listener.clone(),
             answer: self.answer()?,
         })
@@ -126,18 +128,20 @@ impl<'a> Url<'a> {
         }
         let url = url.split('#').next().unwrap_or(url);
         let scheme = url.split_once("://");
-        let (over_tls, rest) = match scheme.filter(|(scheme, _)| !scheme.contains(['/', '?'])) {
-            None => (false, url),
-            Some((scheme, rest)) if scheme.eq_ignore_ascii_case("http") => (false, rest),
-            Some((scheme, rest)) if scheme.eq_ignore_ascii_case("https") => (true, rest),
-            Some(_) => return Err("the URL's scheme must be http or https"),
-        };
+        let scheme = scheme.filter(|(scheme, _)| !scheme.contains(['/', '?']));
+        let (scheme, rest) = scheme.unwrap_or(("http", url));
+        let [is_plain, over_tls, is_tcp] =
+            ["http", "https", "tcp"].map(|it| scheme.eq_ignore_ascii_case(it));
+        if !(is_plain || over_tls || is_tcp) {
+            return Err("the URL's scheme must be http, https or tcp");
+        }
         let (authority, target) = rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len()));
         if authority.contains('@') {
             return Err("give credentials with -H 'Authorization: ...', not in the URL");
         }
         Ok(Self {
             over_tls,
+            is_tcp,
             authority: match authority {
                 "" => "localhost",
                 given => given,

@@ -204,7 +204,9 @@ fn pool(pool: &Pool) -> Vec<String> {
         "{}: {}{hashed} over {}",
         pool.name,
         pool.balance,
-        shown.join(", ")
+        pool.discovery
+            .as_ref()
+            .map_or(shown.join(", "), |it| format!("the backends from {it}"))
     );
     if !rest.is_empty() {
         line += &format!(" and {} more", rest.len());
@@ -215,6 +217,10 @@ fn pool(pool: &Pool) -> Vec<String> {
         .into_iter()
         .chain(pool.retries.clone())
         .chain(all_down)
+        .chain(
+            pool.proxy_protocol
+                .map(|it| format!("a PROXY header ({it}) names the client")),
+        )
         .collect()
 }
 
@@ -253,6 +259,19 @@ fn outcome(outcome: &Outcome, cache: Option<&Cache>) -> Vec<String> {
                 .collect();
         }
         Outcome::CacheOnly => "answered from the cache, or else refused with 504".into(),
+        Outcome::Tcp { tls, close_on_down } => {
+            let how = match *tls {
+                "ended" => "its TLS ends here, and its bytes go to a backend",
+                "passed" => "its TLS goes to a backend unopened",
+                _ => "its bytes go to a backend as they are",
+            };
+            let until = if *close_on_down {
+                ", until that goes down"
+            } else {
+                ""
+            };
+            format!("{how}{until}")
+        }
         Outcome::Redirect { status, location } => format!("redirected with {status} to {location}"),
         Outcome::Respond { status } => format!("answered by Cirque with {status}"),
         Outcome::File { status, path } => format!("answered with {status} from the file {path}"),

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 
-use super::stats::{Backend, Pool, Stats, Totals};
+use super::stats::{Backend, Pool, Stats, Totals, Tracing};
 use crate::cli::terminal::{inert, table};
 
 /// Problems come last, where a long list of backends leaves them in sight.
@@ -84,6 +84,20 @@ fn summary(stats: &Stats) -> String {
             ]);
         }
     }
+    if let Some(Tracing {
+        exported,
+        dropped,
+        error,
+    }) = &stats.tracing
+    {
+        let error = error
+            .as_ref()
+            .map_or_else(String::new, |it| format!("; {it}"));
+        rows.push(vec![
+            "spans".into(),
+            format!("exported {exported}, dropped {dropped}{error}"),
+        ]);
+    }
     let line = format!("succeeded {}, failed {}", reloads.succeeded, reloads.failed);
     rows.push(vec!["reloads".into(), line]);
     table(&rows, 0..0)
@@ -108,11 +122,26 @@ fn traffic(totals: &Totals) -> String {
 fn pool(name: &str, pool: &Pool) -> String {
     let (name, up, all) = (inert(name), pool.up(), pool.backends.len());
     let (traffic, retries, queued) = (traffic(&pool.totals), pool.retries, pool.queued);
+    let source =
+        (pool.discovery.as_ref()).map(|it| format!("discovery: {} {}", it.source, it.target));
+    let tcp = pool.tcp.as_ref().map(|it| {
+        let (received, sent) = (ByteSize(it.bytes_received), ByteSize(it.bytes_sent));
+        format!(
+            "tcp: connections {}, failures {}, received {received}, sent {sent}",
+            it.connections, it.failures
+        )
+    });
     let heading = row("BACKEND|STATE|WEIGHT|ACTIVE|REQUESTS|FAILURES|MEAN MS|2XX|3XX|4XX|5XX|NOTE");
     let rows = [heading]
         .into_iter()
         .chain(pool.backends.iter().map(backend));
     format!("pool {name}: {up} of {all} up, {traffic}, retries {retries}, queued {queued}\n")
+        + &String::from_iter(
+            source
+                .into_iter()
+                .chain(tcp)
+                .map(|line| inert(&line) + "\n"),
+        )
         + &table(&rows.collect::<Vec<_>>(), 2..11)
 }
 

@@ -25,6 +25,7 @@ pub struct Stats {
     pub certificates: Certificates,
     pub store: Option<Store>,
     pub memory: Option<Memory>,
+    pub tracing: Option<Tracing>,
     #[serde(default)]
     pub reloads: Reloads,
 }
@@ -44,7 +45,34 @@ pub struct Pool {
     pub totals: Totals,
     pub retries: u64,
     pub queued: u64,
+    pub discovery: Option<Discovery>,
+    pub tcp: Option<Tcp>,
     pub backends: Vec<Backend>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct Discovery {
+    pub source: String,
+    pub target: String,
+    pub error: Option<String>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct Tcp {
+    pub connections: u64,
+    pub failures: u64,
+    pub bytes_received: u64,
+    pub bytes_sent: u64,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct Tracing {
+    pub exported: u64,
+    pub dropped: u64,
+    pub error: Option<String>,
 }
 
 #[derive(Default, Deserialize)]
@@ -145,6 +173,10 @@ impl Stats {
         }
         for (name, _) in self.pools.iter().filter(|(_, pool)| pool.up() == 0) {
             problems.push(format!("pool {name} has no backend that is up"));
+        }
+        for (name, pool) in &self.pools {
+            let cause = pool.discovery.as_ref().and_then(|it| it.error.as_ref());
+            problems.extend(cause.map(|it| format!("discovery of pool {name} is failing: {it}")));
         }
         if let Some(store) = self.store.as_ref().filter(|store| !store.up) {
             let cause = store.last_error.as_deref().unwrap_or("no cause is known");

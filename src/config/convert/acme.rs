@@ -7,14 +7,14 @@ use std::time::SystemTime;
 
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
-use url::{Host, Url};
+use url::Host;
 
 use super::certificates::authorities;
 use super::dns_server;
 use crate::config::error::{Problem, Result, Spot, ensure};
 use crate::config::file::{self, ACME_DIR, LETS_ENCRYPT, Shape};
 use crate::config::scope::Scope;
-use crate::config::value::{self, boolean, duration_or_zero, host_name, one_of};
+use crate::config::value::{self, boolean, duration_or_zero, host_name, http_url, one_of};
 use crate::config::yaml::{At, Text};
 use crate::config::{
     Acme, Challenge, Condition, Config, DnsProvider, DnsUpdater, ExternalAccount, HostPattern,
@@ -80,7 +80,8 @@ pub fn spots(listeners: &file::Listeners) -> Vec<Spot> {
 
 /// Adds the routes' hosts and the usual challenges to each `acme`.
 pub fn complete(config: &mut Config, spots: &[Spot], scope: &Scope) -> Result<()> {
-    let has_plain_listener = config.listeners.iter().any(|it| it.tls.is_none());
+    let has_plain_listener =
+        (config.listeners.iter()).any(|it| it.tls.is_none() && it.serves_http());
     let has_store = config.store.redis.is_some() || config.store.peers.is_some();
     let (mut spots, mut issuers) = (spots.iter().copied(), HashMap::new());
     for listener in &mut config.listeners {
@@ -144,11 +145,15 @@ fn names_to_order(listener: &Listener, routes: &[Route]) -> Vec<String> {
         acme.names.iter().any(|name| name_covers(name, host))
             || (tls.certificates.iter()).any(|it| it.validity.expires > now && it.covers(host))
     };
+    let is_ended_here = |host: &str| listener.tcp_route(Some(host)).is_none_or(|it| it.ends_tls);
+    let needs_one = |host: &str| can_be_issued(host) && is_ended_here(host) && !is_covered(host);
+    let of_tcp = (listener.tcp.iter().flat_map(|tcp| &tcp.by_name)).map(|(pattern, _)| pattern);
     let hosts = (routes.iter().map(|route| &route.matcher))
-        .filter(|matcher| matcher.conditions.iter().all(allows))
+        .filter(|matcher| listener.serves_http() && matcher.conditions.iter().all(allows))
         .flat_map(|matcher| &matcher.hosts)
+        .chain(of_tcp)
         .filter_map(|pattern| match pattern {
-            HostPattern::Exact(host) if can_be_issued(host) && !is_covered(host) => Some(host),
+            HostPattern::Exact(host) if needs_one(host) => Some(host),
             _ => None,
         });
     let mut seen = HashSet::new();
@@ -180,18 +185,14 @@ fn domain(text: &str, has_dns: bool) -> Result<String> {
 }
 
 fn directory_url(text: &str) -> Result<String> {
-    let url = Url::parse(text).map_err(|cause| Problem::new(format!("not a URL: {cause}")))?;
+    let url = http_url(text)?;
     let is_loopback = match url.host() {
         Some(Host::Ipv4(address)) => address.is_loopback(),
         Some(Host::Ipv6(address)) => address.is_loopback(),
         host => host == Some(Host::Domain("localhost")),
     };
-    let is_safe = url.scheme() == "https" || url.scheme() == "http" && is_loopback;
+    let is_safe = url.scheme() == "https" || is_loopback;
     ensure(is_safe, "expected an `https://` URL")?;
-    ensure(
-        url.username().is_empty() && url.password().is_none(),
-        "this URL takes no user or password",
-    )?;
     Ok(url.into())
 }
 

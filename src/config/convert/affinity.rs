@@ -5,10 +5,11 @@ use super::pools::key_source;
 use crate::config::error::{Problem, Result, Spot};
 use crate::config::file;
 use crate::config::scope::Scope;
-use crate::config::value::{boolean, duration, one_of};
+use crate::config::value::{boolean, duration, duration_or_zero, one_of};
 use crate::config::yaml::At;
 use crate::config::{
-    Affinity, AffinityCookie, AffinityMode, KeySource, OnOutage, Secrets, Store, in_cookie_name,
+    Affinity, AffinityCookie, AffinityMode, KeySource, OnOutage, Secrets, Store, UnknownBackend,
+    in_cookie_name,
 };
 
 #[derive(Clone, Copy)]
@@ -16,6 +17,7 @@ enum Mode {
     Cookie,
     Learn,
     Assign,
+    Address,
     Mcp,
 }
 
@@ -23,6 +25,7 @@ const MODES: &[(&str, Mode)] = &[
     ("cookie", Mode::Cookie),
     ("learn", Mode::Learn),
     ("assign", Mode::Assign),
+    ("address", Mode::Address),
     ("mcp", Mode::Mcp),
 ];
 
@@ -43,6 +46,7 @@ pub fn affinity(
         hint,
         accept_v1,
         attributes,
+        unknown_backend: file::UnknownBackend { wait, grace },
     } = value;
     let mode = scope.or(&mode, "cookie", one_of(MODES))?;
     let source = key_source(
@@ -72,6 +76,10 @@ pub fn affinity(
             .optional(&strict, boolean)?
             .unwrap_or(mode == AffinityMode::Mcp),
         hint: scope.or(&hint, "false", boolean)?,
+        unknown_backend: UnknownBackend {
+            wait: scope.or(&wait, "1s", duration_or_zero)?,
+            grace: scope.or(&grace, "30s", duration_or_zero)?,
+        },
         mode,
     };
     if let Some(spot) = hint.spot().filter(|_| affinity.hint) {
@@ -83,7 +91,7 @@ pub fn affinity(
 
 fn check_hint(affinity: &Affinity, store: &Store, secrets: &Secrets) -> Result<()> {
     let wraps_id = match affinity.mode {
-        AffinityMode::Cookie(_) | AffinityMode::Assign(_) => {
+        AffinityMode::Cookie(_) | AffinityMode::Assign(_) | AffinityMode::Address => {
             return Err(Problem::new(
                 "`hint` is only for `mode: learn` and `mode: mcp`",
             ));
@@ -137,6 +145,8 @@ fn with_source(
         (Mode::Learn, Some(source)) => Ok(AffinityMode::Learn(source)),
         (Mode::Assign, Some(source)) => Ok(AffinityMode::Assign(source)),
         (Mode::Assign, None) => Err("`mode: assign` needs one of `header`, `cookie` and `query`"),
+        (Mode::Address, None) => Ok(AffinityMode::Address),
+        (Mode::Address, Some(_)) => Err("`mode: address` takes no `header`, `cookie` or `query`"),
         (Mode::Mcp, None) => Ok(AffinityMode::Mcp),
         (Mode::Mcp, Some(_)) => Err("`mode: mcp` takes no `header`, `cookie` or `query`"),
     }

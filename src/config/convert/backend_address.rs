@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use crate::config::Address;
 use crate::config::error::{Problem, Result, ensure};
 use crate::config::scope::Scope;
-use crate::config::value::{authority, is_name_character};
+use crate::config::value::{authority, safe_name};
 
 /// What fits in `sockaddr_un` on Linux.
 const MAX_SOCKET_PATH: usize = 107;
@@ -20,7 +20,6 @@ pub struct Target {
 impl Target {
     pub fn parse(text: &str, scope: &Scope) -> Result<Self> {
         let text = text.trim();
-        let safe = |name: &str| name.replace(|c| !is_name_character(c), "_");
         if let Some(path) = text.strip_prefix("unix:") {
             ensure(
                 !path.is_empty(),
@@ -35,7 +34,7 @@ impl Target {
             return Ok(Self {
                 address: Address::Unix(path),
                 tls: None,
-                default_name: safe(text),
+                default_name: safe_name(text),
             });
         }
         let (tls, rest) = match text.split_once("://") {
@@ -48,7 +47,7 @@ impl Target {
         let address = network_address(rest, tls.map(|tls| if tls { 443 } else { 80 }))?;
         Ok(Self {
             // Pins and metrics know the backend by this name, with or without a trailing dot.
-            default_name: safe(&address.to_string().replace(".:", ":")),
+            default_name: safe_name(&address.to_string().replace(".:", ":")),
             address,
             tls,
         })

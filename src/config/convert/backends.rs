@@ -9,14 +9,12 @@ use crate::config::value::{self, boolean, number};
 use crate::config::yaml::At;
 use crate::config::{Address, Backend, ClientTls};
 
-const MAX_BACKENDS: usize = 65_535;
-
 pub fn backends(
     list: Vec<Shape<file::Backend>>,
     pool_tls: Option<&ClientTls>,
     scope: &Scope,
 ) -> Result<Vec<Backend>> {
-    if let Some(extra) = list.get(MAX_BACKENDS) {
+    if let Some(extra) = list.get(Backend::MAX_IN_POOL) {
         return Err(Problem::new("a pool can have at most 65,535 backends").at(extra.spot()));
     }
     let mut names = Unique::new();
@@ -63,8 +61,9 @@ fn backend(
             .unwrap_or(target.default_name),
         address: target.address,
         tls: target.tls.unwrap_or(pool_tls.is_some()),
-        weight: scope.or(&weight, "1", number(1..=1000))?,
+        weight: scope.or(&weight, "1", number(1..=Backend::MAX_WEIGHT))?,
         drain: scope.or(&drain, "false", boolean)?,
-        backup: scope.or(&backup, "false", boolean)?,
+        level: scope.or(&backup, "false", boolean)?.into(),
+        instance: None,
     })
 }

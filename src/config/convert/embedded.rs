@@ -37,6 +37,7 @@ pub fn embedded(mut file: file::Config, scope: &Scope) -> Result<Config> {
     for (_, pool) in file.pools.0.iter().flat_map(|pools| &pools.value.0) {
         refused.extend([
             (&pool.timeouts.stream_idle, ONE_TIMEOUT),
+            (&pool.proxy_protocol, OF_THE_BINARY),
             (&pool.connections.max_idle, OF_THE_POOL),
             (&pool.connections.max_lifetime, OF_THE_POOL),
         ]);
@@ -48,12 +49,18 @@ pub fn embedded(mut file: file::Config, scope: &Scope) -> Result<Config> {
     }
     (refused.into_iter()).try_for_each(|(key, cause)| key.forbid(cause))?;
 
-    let config = serving(file, scope, |_, _, _| Ok(Vec::new()))?;
+    let config = serving(file, scope, |_, _, _, _| Ok(Vec::new()))?;
     for pool in config.pools.iter().filter(|pool| pool.tls.verify) {
         let mut secure = pool.backends.iter().filter(|backend| backend.tls);
+        let discovers_secure = pool.discovery.as_ref().is_some_and(|it| it.tls.is_some());
         let names_an_ip = match &pool.tls.server_name {
-            Some(name) => secure.next().is_some() && name.parse::<std::net::IpAddr>().is_ok(),
-            None => secure.any(|backend| matches!(backend.address, Address::Ip(_))),
+            Some(name) => {
+                (discovers_secure || secure.next().is_some())
+                    && name.parse::<std::net::IpAddr>().is_ok()
+            }
+            None => {
+                discovers_secure || secure.any(|backend| matches!(backend.address, Address::Ip(_)))
+            }
         };
         if names_an_ip {
             let cause = "Pingora cannot check a certificate against an IP address";

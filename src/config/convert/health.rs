@@ -13,7 +13,7 @@ use crate::config::value::{
 };
 use crate::config::yaml::At;
 use crate::config::{
-    Address, Backend, Check, CheckRequest, Health, Protocol, Secret, Statuses, Store,
+    Address, Backend, Check, CheckRequest, Health, ProbeTls, Protocol, Secret, Statuses, Store,
 };
 
 const NEEDS_PATH: &str = "this key needs `path`, without which the check is only a TCP connect";
@@ -30,7 +30,7 @@ pub fn health(
     #[rustfmt::skip]
     let file::Health {
         interval, timeout, rise, fall, share,
-        port, tls, protocol,
+        port, tls, protocol, proxy_protocol,
         path, grpc, method, host, headers, status, body_contains,
     } = health;
     let mut spoken = scope.optional(&protocol, one_of(PROTOCOLS))?;
@@ -77,8 +77,21 @@ pub fn health(
         check,
         port: scope.optional(&port, number(1..=65_535))?,
         protocol: spoken.unwrap_or(pool_protocol),
-        tls: scope.or(&tls, "true", boolean)?,
+        tls: self::tls(&tls, scope)?,
+        // Another port is most often another program's.
+        proxy_protocol: scope
+            .optional(&proxy_protocol, boolean)?
+            .unwrap_or(port.0.is_none()),
         share: super::store::sharing(&share, store, scope)?,
+    })
+}
+
+pub fn tls(key: &Scalar, scope: &Scope) -> Result<ProbeTls> {
+    scope.or(key, "true", |text| match boolean(text) {
+        Ok(true) => Ok(ProbeTls::AsTraffic),
+        Ok(false) => Ok(ProbeTls::Never),
+        Err(_) if text.trim().eq_ignore_ascii_case("only") => Ok(ProbeTls::Only),
+        Err(_) => Err(Problem::new("expected `true`, `false` or `only`")),
     })
 }
 

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use glob::Pattern;
 
 use crate::config::error::{Problem, Result, Spot, ensure};
-use crate::config::file::{self, Entries, Extended, Included};
+use crate::config::file::{self, Entries, Extended, Included, Shape};
 use crate::config::scope::Scope;
 use crate::config::yaml::At;
 
@@ -57,7 +57,20 @@ pub fn merge(main: &mut file::Config, scope: &Scope) -> Result<()> {
     }
     // Otherwise the loss of the last site's file would send every request to the one pool, unguarded.
     let cause = "there are no `routes`, here or in the included files";
-    ensure(main.routes.0.is_some(), cause).map_err(|problem| problem.at(spot))
+    ensure(
+        main.routes.0.is_some() || has_only_tcp(&main.listeners),
+        cause,
+    )
+    .map_err(|problem| problem.at(spot))
+}
+
+fn has_only_tcp(listeners: &file::Listeners) -> bool {
+    let serves_no_http = |listener: &Shape<file::Listener>| match listener {
+        Shape::Mapping(At { value, .. }) => (value.tcp.0.as_ref())
+            .is_some_and(|tcp| tcp.value.pool.0.is_some() || value.tls.0.is_none()),
+        _ => false,
+    };
+    matches!(&listeners.0, Some(Shape::List(list)) if list.value.iter().all(serves_no_http))
 }
 
 /// A pattern may match nothing, but a plain name must be that of a file.

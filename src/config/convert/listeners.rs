@@ -4,13 +4,13 @@ use std::net::SocketAddr;
 
 use ipnet::IpNet;
 
-use super::{TOP, tls};
-use crate::config::error::{Problem, Result, Spot, ensure};
+use super::{TOP, tcp, tls};
+use crate::config::error::{Problem, Result, Spot};
 use crate::config::file::{self, List, Scalar, Shape, Short};
 use crate::config::scope::Scope;
 use crate::config::value::{self, boolean, listen_address, network, number, redirect_status};
 use crate::config::yaml::{At, Text};
-use crate::config::{Admin, Http3, HttpsRedirect, Listener, Secret};
+use crate::config::{Admin, Http3, HttpsRedirect, Listener, Pool};
 
 const MAX_LISTENERS: usize = 1024;
 const MIN_PUBLIC_TOKEN: usize = 16;
@@ -38,6 +38,7 @@ fn clash(a: SocketAddr, b: SocketAddr) -> bool {
 pub fn listeners(
     list: file::Listeners,
     trusted: &[IpNet],
+    pools: &[Pool],
     ports: &mut Ports,
     scope: &Scope,
 ) -> Result<Vec<Listener>> {
@@ -50,13 +51,14 @@ pub fn listeners(
         return Err(Problem::new("there can be at most 1024 listeners").at(extra.spot()));
     }
     list.into_iter()
-        .map(|entry| listener(entry, trusted, ports, scope))
+        .map(|entry| listener(entry, trusted, pools, ports, scope))
         .collect()
 }
 
 fn listener(
     entry: Shape<file::Listener>,
     trusted: &[IpNet],
+    pools: &[Pool],
     ports: &mut Ports,
     scope: &Scope,
 ) -> Result<Listener> {
@@ -73,7 +75,9 @@ fn listener(
         half_close,
         tls,
         http3,
+        tcp,
     } = value;
+    let has_tls = tls.0.is_some();
     let listener = Listener {
         address: ports.claim(&address.required("address", spot)?, scope)?,
         name: scope.optional(&name, value::name)?,
@@ -83,7 +87,13 @@ fn listener(
         half_close: scope.or(&half_close, "false", boolean)?,
         tls: tls.0.map(|tls| tls::server(tls, scope)).transpose()?,
         http3: self::http3(&http3, scope)?,
+        tcp: (tcp.0.map(|it| tcp::tcp(it, has_tls, pools, scope))).transpose()?,
     };
+    if !listener.serves_http() {
+        let cause = "this key is for HTTP, and with this `tcp` the listener serves none";
+        h2c.forbid(cause).and(half_close.forbid(cause))?;
+        redirect_to_https.forbid(cause).and(http3.forbid(cause))?;
+    }
     if listener.http3.is_some() && listener.tls.is_none() {
         http3.forbid("`http3` needs `tls`")?;
     }
@@ -160,7 +170,7 @@ pub fn admin(
     } = value;
     let written = address.required("address", spot)?;
     let address = ports.claim(&written, scope)?;
-    let token = scope.optional(&token, bearer_token)?;
+    let token = scope.optional(&token, value::bearer_token)?;
     let is_public = !address.ip().to_canonical().is_loopback();
     if is_public && (token.as_ref()).is_some_and(|it| it.expose().len() < MIN_PUBLIC_TOKEN) {
         let cause =
@@ -188,14 +198,4 @@ pub fn admin(
         token,
         tls,
     })
-}
-
-/// Trimmed, because a token that came from a file tends to end in a newline.
-fn bearer_token(text: &str) -> Result<Secret> {
-    let token = text.trim();
-    ensure(
-        token.bytes().all(|byte| byte.is_ascii_graphic()),
-        "a token may hold only printable ASCII, without spaces",
-    )?;
-    Ok(Secret::new(token))
 }

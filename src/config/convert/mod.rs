@@ -8,6 +8,7 @@ mod backend_address;
 mod backends;
 pub mod certificates;
 mod cookie_attributes;
+pub mod discovery;
 mod embedded;
 mod failures;
 mod health;
@@ -18,7 +19,9 @@ mod pools;
 mod response_cache;
 mod routes;
 mod secrets;
+mod service;
 mod store;
+mod tcp;
 pub mod tls;
 
 use std::collections::HashMap;
@@ -38,8 +41,8 @@ use super::scope::Scope;
 use super::value::{self, boolean, count, duration, duration_or_zero, number};
 use super::yaml::At;
 use super::{
-    Admin, AuthCache, Caches, Config, FileCache, KvCache, Limits, Listener, SessionCache, Store,
-    TimedCache, file,
+    Admin, AuthCache, Caches, Config, FileCache, KvCache, Limits, Listener, Pool, SessionCache,
+    Store, TimedCache, file,
 };
 use crate::memory::MIN_BUDGET;
 
@@ -52,15 +55,15 @@ const TOP: Spot = Spot {
 
 pub fn config(mut file: file::Config, scope: &Scope) -> Result<Config> {
     include::merge(&mut file, scope)?;
-    serving(file, scope, |list, trusted, ports| {
-        listeners::listeners(list, trusted, ports, scope)
+    serving(file, scope, |list, trusted, pools, ports| {
+        listeners::listeners(list, trusted, pools, ports, scope)
     })
 }
 
 fn serving(
     file: file::Config,
     scope: &Scope,
-    listen: impl FnOnce(file::Listeners, &[IpNet], &mut Ports) -> Result<Vec<Listener>>,
+    listen: impl FnOnce(file::Listeners, &[IpNet], &[Pool], &mut Ports) -> Result<Vec<Listener>>,
 ) -> Result<Config> {
     let file::Config {
         include: _,
@@ -73,6 +76,7 @@ fn serving(
         pid_file,
         user,
         access_log,
+        tracing,
         admin,
         listeners,
         trusted_proxies,
@@ -86,20 +90,30 @@ fn serving(
     } = file;
     let (mut ports, acme_spots) = (Ports::default(), acme::spots(&listeners));
     let trusted_proxies = listeners::trusted_proxies(&trusted_proxies, scope)?;
-    let listeners = listen(listeners, &trusted_proxies, &mut ports)?;
     let secrets = secrets::secrets(secret, scope)?;
     let store = self::store(store, scope)?;
-    let pools = match pools.0 {
-        None if routes.0.is_some() => Vec::new(),
-        _ => pools::pools(pools, &store, &secrets, scope)?,
-    };
+    // Listeners name pools, yet a file that lacks both is told first of its listeners.
+    let listed = pools
+        .0
+        .is_some()
+        .then(|| pools::pools(pools, &store, &secrets, scope));
+    let pools = listed.transpose()?.unwrap_or_default();
+    let listeners = listen(listeners, &trusted_proxies, &pools, &mut ports)?;
+    if pools.is_empty() && routes.0.is_none() {
+        return Err(Problem::new("`pools` is missing").at(TOP));
+    }
     let caches = self::caches(caches, scope)?;
     let via = scope.or(&via, "false", boolean)?;
-    let routes = routes::Reader::new(&listeners, &pools, &store, &caches, scope).routes(
-        routes,
-        via,
-        !trusted_proxies.is_empty(),
-    )?;
+    let of_http = Vec::from_iter(listeners.iter().filter(|it| it.serves_http()).cloned());
+    let needs_no_routes = of_http.is_empty() && !listeners.is_empty();
+    let routes = match needs_no_routes && routes.0.is_none() {
+        true => Ok(Vec::new()),
+        false => routes::Reader::new(&of_http, &pools, &store, &caches, scope).routes(
+            routes,
+            via,
+            !trusted_proxies.is_empty(),
+        ),
+    }?;
     let mut config = Config {
         watch: scope.or(&watch, "false", boolean)?,
         threads: scope.or(&threads, "auto", thread_count)?,
@@ -109,6 +123,7 @@ fn serving(
         pid_file: scope.optional(&pid_file, |path| scope.path(path))?,
         user: scope.optional(&user, existing_user)?,
         access_log: access_log::access_log(access_log, scope)?,
+        tracing: (tracing.0.map(|it| service::tracing(it, scope))).transpose()?,
         admin: admin
             .0
             .map(|admin| listeners::admin(admin, &mut ports, scope))

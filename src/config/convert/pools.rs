@@ -1,15 +1,16 @@
 //! Pools, and how each treats its backends.
 
-use super::{TOP, Unique, affinity, backends, failures, health, tls};
+use super::{TOP, Unique, affinity, backends, discovery, failures, health, tls};
 use crate::config::error::{Problem, Result, Spot, ensure};
 use crate::config::file::{self, Entries, Scalar, Section};
 use crate::config::scope::Scope;
 use crate::config::value::{
     self, boolean, capacity, count, duration, duration_or_zero, number, one_of, token,
 };
-use crate::config::yaml::At;
+use crate::config::yaml::{At, Text};
 use crate::config::{
-    Balance, Connections, KeySource, Pool, Protocol, Secrets, Store, Timeouts, WhenAllDown,
+    Balance, Connections, KeySource, Pool, ProbeTls, Protocol, ProxyProtocol, Secrets, Store,
+    Timeouts, WhenAllDown,
 };
 
 const METHODS: &[(&str, Balance)] = &[
@@ -22,6 +23,9 @@ const METHODS: &[(&str, Balance)] = &[
 
 pub const PROTOCOLS: &[(&str, Protocol)] =
     &[("http1", Protocol::Http1), ("http2", Protocol::Http2)];
+
+const PROXY_PROTOCOLS: &[(&str, ProxyProtocol)] =
+    &[("v1", ProxyProtocol::V1), ("v2", ProxyProtocol::V2)];
 
 const WHEN_ALL_DOWN: &[(&str, WhenAllDown)] =
     &[("refuse", WhenAllDown::Refuse), ("try", WhenAllDown::Try)];
@@ -50,6 +54,21 @@ pub fn pools(
         .collect()
 }
 
+/// Of the pool that a route or a listener names.
+pub fn index_of(text: &Text, pools: &[Pool], scope: &Scope) -> Result<usize> {
+    if pools.is_empty() {
+        return Err(Problem::new("`pools` is missing").at(TOP));
+    }
+    scope.read(text, |name| {
+        pools.iter().position(|it| it.name == name).ok_or_else(|| {
+            let cause = value::name(name).map_or("unknown pool".into(), |name| {
+                format!("unknown pool `{name}`")
+            });
+            Problem::new(cause).suggest(name, pools.iter().map(|pool| pool.name.as_str()))
+        })
+    })
+}
+
 fn pool(
     name: String,
     spot: Spot,
@@ -60,10 +79,12 @@ fn pool(
 ) -> Result<Pool> {
     let file::Pool {
         backends,
+        discovery,
         balance,
         hash,
         protocol,
         tls,
+        proxy_protocol,
         health,
         eject,
         when_all_down,
@@ -75,11 +96,27 @@ fn pool(
         affinity,
     } = pool;
     let tls = tls.0.map(|tls| tls::client(tls, scope)).transpose()?;
-    let backends = backends::backends(
-        backends.at_least_one("backends", spot)?,
-        tls.as_ref(),
-        scope,
-    )?;
+    let of_traffic = match health::tls(&health.tls, scope)? {
+        ProbeTls::Only => None,
+        ProbeTls::Never | ProbeTls::AsTraffic => tls.as_ref(),
+    };
+    let (backends, discovery) = match discovery.0 {
+        Some(keys) => {
+            backends.forbid("give `backends` or `discovery`, not both")?;
+            (
+                Vec::new(),
+                Some(discovery::discovery(keys, of_traffic, scope)?),
+            )
+        }
+        None => {
+            let list = backends.at_least_one("backends", spot)?;
+            (backends::backends(list, of_traffic, scope)?, None)
+        }
+    };
+    let proxy_protocol = scope.optional(&proxy_protocol, one_of(PROXY_PROTOCOLS))?;
+    if proxy_protocol.is_none() {
+        (health.proxy_protocol).forbid("this needs the pool's `proxy_protocol`")?;
+    }
     let protocol = scope.or(&protocol, "http1", one_of(PROTOCOLS))?;
     let (listed_at, try_at) = (retry_on.spot(), timeouts.r#try.spot());
     let pool = Pool {
@@ -99,6 +136,8 @@ fn pool(
             .map(|keys| affinity::affinity(keys, &name, store, secrets, scope))
             .transpose()?,
         backends,
+        discovery,
+        proxy_protocol,
         name,
     };
     failures::warn_of_idle_retries(&pool, listed_at, try_at, scope);

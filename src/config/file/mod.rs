@@ -2,31 +2,35 @@
 
 mod action;
 mod caching;
+mod discovery;
 mod extensions;
 mod guard;
 mod pool;
 mod route;
 mod shape;
 mod store;
+mod tcp;
 mod tls;
 
 use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::schema::Form::{
-    Address, Anything, Boolean, BooleanOrPort, Count, Duration, Example, NotEmpty, Number, OneOf,
-    OneOfOrTemplate, Size, Threads,
+    Address, Anything, Boolean, BooleanOrPort, Count, Duration, Example, Fraction, NotEmpty,
+    Number, OneOf, OneOfOrTemplate, Size, Threads,
 };
 use super::schema::{default_ttl, with_action};
 use super::yaml::{At, Text};
 pub use action::*;
 pub use caching::*;
+pub use discovery::*;
 pub use extensions::Extended;
 pub use guard::*;
 pub use pool::*;
 pub use route::*;
 pub use shape::*;
 pub use store::*;
+pub use tcp::*;
 pub use tls::*;
 
 #[derive(Default, Deserialize, JsonSchema)]
@@ -60,6 +64,8 @@ pub struct Config {
     pub user: Scalar,
     /// One line for each request. A single value stands for `to`.
     pub access_log: Short<AccessLog>,
+    /// Spans for requests and their attempts, sent over OTLP. Leave it out for none.
+    pub tracing: Section<Tracing>,
     /// The admin API. Leave it out for none.
     pub admin: Section<Admin>,
     /// Where clients are accepted. Each is an address, or a mapping.
@@ -121,6 +127,29 @@ pub struct AccessLog {
 
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
+#[schemars(extend("required" = ["otlp"]))]
+pub struct Tracing {
+    /// The URL of a collector's OTLP/HTTP receiver.
+    #[schemars(transform = Example("http://127.0.0.1:4318"))]
+    pub otlp: Scalar,
+    /// The share of traces that are recorded, from 0 to 1.
+    #[schemars(transform = Fraction.or("1"))]
+    pub sample: Scalar,
+    /// A request's own `traceparent` says whether it is recorded, in place of `sample`.
+    #[schemars(transform = Boolean.or("true"))]
+    pub follow_parent: Scalar,
+    /// The `service.name` of the spans.
+    #[schemars(transform = Anything.or("cirque"))]
+    pub service_name: Scalar,
+    /// Headers to send to the collector.
+    #[schemars(transform = Example("{X-Tenant: shop}"))]
+    pub headers: Lines,
+    /// For an `https://` URL.
+    pub tls: Section<ClientTls>,
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
 #[schemars(extend("required" = ["address"]))]
 pub struct Admin {
     /// Where to serve the admin API.
@@ -159,6 +188,8 @@ pub struct Listener {
     /// Also serve HTTP/3, on the same port in UDP. Needs `tls`.
     #[schemars(transform = Boolean.for_short(), extend("default" = false))]
     pub http3: Short<Http3>,
+    /// Pass connections on to pools as bytes, and read no HTTP.
+    pub tcp: Section<Tcp>,
 }
 
 #[derive(Default, Deserialize, JsonSchema)]

@@ -3,21 +3,25 @@
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::{ClientTls, Lines, List, Scalar, Section, Shape, Texts};
+use super::{ClientTls, Discovery, Lines, List, Scalar, Section, Shape, Texts};
 use crate::config::schema::Form::{
-    Boolean, Count, Duration, ErrorStatuses, Example, NotEmpty, Number, OneOf, Path, RetryCauses,
-    Statuses,
+    Boolean, BooleanOrOnly, Count, Duration, ErrorStatuses, Example, NotEmpty, Number, OneOf, Path,
+    RetryCauses, Statuses,
 };
+use crate::config::schema::exclusive;
 use crate::config::value::MAX_COUNT;
 use crate::config::yaml::Text;
 
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
-#[schemars(extend("required" = ["backends"]))]
+#[schemars(extend("anyOf" = [{"required": ["backends"]}, {"required": ["discovery"]}]))]
+#[schemars(transform = exclusive(&["backends", "discovery"]))]
 pub struct Pool {
     /// Each is `IP:port`, `host:port`, an `http://` or `https://` URL, `unix:/path`, or a mapping.
     #[schemars(transform = NotEmpty)]
     pub backends: List<Shape<Backend>>,
+    /// Where to learn of the backends, in place of `backends`.
+    pub discovery: Section<Discovery>,
     /// How a backend is chosen.
     #[schemars(transform = OneOf(&["round_robin", "least_requests", "peak_ewma", "random", "hash"]).or("round_robin"))]
     pub balance: Scalar,
@@ -28,6 +32,9 @@ pub struct Pool {
     pub protocol: Scalar,
     /// Use TLS to every backend not written with `http://`; `{}` takes the defaults.
     pub tls: Section<ClientTls>,
+    /// Begin each connection with a PROXY header that names the client.
+    #[schemars(transform = OneOf(&["v1", "v2"]))]
+    pub proxy_protocol: Scalar,
     /// How backends are probed.
     pub health: Health,
     /// Takes out a backend that fails live requests while the others do not.
@@ -109,9 +116,13 @@ pub struct Health {
     /// The port to probe, in place of the backend's.
     #[schemars(transform = Number(1, 65_535), extend("examples" = [8008]))]
     pub port: Scalar,
-    /// Turned off, a backend that has TLS is probed without it.
-    #[schemars(transform = Boolean.or("true"))]
+    /// Turned off, a backend that has TLS is probed without it. With `only`, the pool's `tls` is for
+    /// probes and not for traffic.
+    #[schemars(transform = BooleanOrOnly.or("true"))]
     pub tls: Scalar,
+    /// Whether probes send the pool's PROXY header. By default they do, unless `port` is set.
+    #[schemars(transform = Boolean)]
+    pub proxy_protocol: Scalar,
     /// What probes speak, in place of the pool's `protocol`.
     #[schemars(transform = OneOf(&["http1", "http2"]))]
     pub protocol: Scalar,
@@ -210,8 +221,9 @@ pub struct Connections {
 #[serde(default, deny_unknown_fields)]
 pub struct Affinity {
     /// `cookie`: Cirque issues a cookie. `learn`: the backend issues an id. `assign`: the client
-    /// brings a key. `mcp`: the session id of the Model Context Protocol.
-    #[schemars(transform = OneOf(&["cookie", "learn", "assign", "mcp"]).or("cookie"))]
+    /// brings a key. `address`: the client's address is the key. `mcp`: the session id of the Model
+    /// Context Protocol.
+    #[schemars(transform = OneOf(&["cookie", "learn", "assign", "address", "mcp"]).or("cookie"))]
     pub mode: Scalar,
     /// The header that holds the key, for `learn` and `assign`.
     pub header: Scalar,
@@ -233,6 +245,19 @@ pub struct Affinity {
     pub accept_v1: Scalar,
     /// In `cookie` mode: the attributes of the cookie.
     pub attributes: Section<CookieAttributes>,
+    /// For a session whose backend this replica has not heard of yet.
+    pub unknown_backend: UnknownBackend,
+}
+
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct UnknownBackend {
+    /// How long requests wait for the backend to appear, from when its name is first met.
+    #[schemars(transform = Duration.or("1s"))]
+    pub wait: Scalar,
+    /// How long after that moment its sessions move; `0s` moves them at once.
+    #[schemars(transform = Duration.or("30s"))]
+    pub grace: Scalar,
 }
 
 #[derive(Default, Deserialize, JsonSchema)]

@@ -23,8 +23,11 @@ fn every_sample_loads() {
     for name in ["site", "ca", "balancer"] {
         files.issue(name, &["localhost"], FAR_FUTURE);
     }
-    // That one loads only on a host that it names.
-    for path in samples.iter().filter(|path| !path.ends_with("peers.yaml")) {
+    // The first loads only on a host that it names.
+    let loads_here = |path: &&std::path::PathBuf| {
+        !path.ends_with("peers.yaml") && (cfg!(feature = "kubernetes") || !path.ends_with("kubernetes.yaml"))
+    };
+    for path in samples.iter().filter(loads_here) {
         let text = fs::read_to_string(path).unwrap();
         let loaded = files.parse(&text.replace("${CIRQUE_SECRET}", &"0".repeat(32)));
         loaded.unwrap_or_else(|error| panic!("{}: {error}", path.display()));

@@ -13,6 +13,7 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::time::Duration;
 
+use hickory_resolver::proto::rr::rdata::SRV;
 use parking_lot::Mutex;
 use tokio::time::timeout;
 
@@ -67,6 +68,17 @@ impl Resolver {
         } else {
             self.ask_servers(question, servers).await
         }
+    }
+
+    /// The SRV records of `name`, and their TTL. The system's resolver gives none, so name servers
+    /// are asked.
+    pub async fn look_up_services(&self, name: &str) -> io::Result<(Vec<SRV>, Duration)> {
+        let servers = self.servers.lock().clone();
+        let mut settings = self.threads.run(false, Settings::read).await??;
+        if !servers.is_empty() {
+            settings.servers = servers;
+        }
+        name_servers::search_services(&settings, name).await
     }
 
     async fn ask_system(&self, question: &Question<'_>) -> io::Result<Answer> {

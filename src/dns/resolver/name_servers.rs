@@ -1,4 +1,4 @@
-//! Asks name servers for a name's addresses, in the order that the C library would.
+//! Asks name servers for a name's addresses or services, in the order that the C library would.
 //!
 //! Hickory is given one server and one full name at a time. Given several servers it races them,
 //! and it lets the first that is silent use up the time of all.
@@ -12,7 +12,8 @@ use hickory_resolver::TokioResolver;
 use hickory_resolver::config::{NameServerConfig, ResolveHosts, ResolverConfig};
 use hickory_resolver::net::NetError;
 use hickory_resolver::net::runtime::TokioRuntimeProvider;
-use hickory_resolver::proto::rr::{Name, Record, RecordType};
+use hickory_resolver::proto::rr::rdata::SRV;
+use hickory_resolver::proto::rr::{Name, RData, Record, RecordType};
 
 use super::settings::Settings;
 
@@ -22,12 +23,41 @@ pub struct Records {
     pub ttl: Duration,
 }
 
-/// Goes through the search list. A family whose question fails keeps its `earlier` addresses.
+/// A family whose question fails keeps its `earlier` addresses.
 pub async fn search(
     settings: &Settings,
     host: &str,
     earlier: &[SocketAddr],
 ) -> io::Result<Records> {
+    let ask = |name| async move { look_up(settings, &name, earlier).await };
+    let found = in_each_domain(settings, host, ask).await?;
+    found.ok_or_else(|| io::Error::other("it has no address"))
+}
+
+/// The SRV records of `service`, and the least of their TTLs.
+pub async fn search_services(
+    settings: &Settings,
+    service: &str,
+) -> io::Result<(Vec<SRV>, Duration)> {
+    let ask = |name| async move {
+        let records = ask_in_turn(settings, &name, RecordType::SRV).await?;
+        let ttl = least_ttl(&records);
+        let services = Vec::from_iter(records.into_iter().filter_map(|it| match it.data {
+            RData::SRV(service) => Some(service),
+            _ => None,
+        }));
+        Ok((!services.is_empty()).then_some((services, ttl)))
+    };
+    let found = in_each_domain(settings, service, ask).await?;
+    found.ok_or_else(|| io::Error::other("it has no SRV record"))
+}
+
+/// Goes through the search list, until `ask` finds something.
+async fn in_each_domain<T, F: Future<Output = Result<Option<T>, NetError>>>(
+    settings: &Settings,
+    host: &str,
+    ask: impl Fn(Name) -> F,
+) -> io::Result<Option<T>> {
     let (mut failure, mut skips_domains) = (None, false);
     for domain in domains(settings, host) {
         if skips_domains && domain.is_some() {
@@ -39,8 +69,8 @@ pub async fn search(
         let Ok(name) = Name::from_labels(labels) else {
             continue;
         };
-        match look_up(settings, &name, earlier).await {
-            Ok(Some(records)) => return Ok(records),
+        match ask(name).await {
+            Ok(Some(found)) => return Ok(Some(found)),
             Ok(None) => {}
             Err(cause) => {
                 // The name may well be in a domain that went unanswered, and be another host in the next.
@@ -49,7 +79,7 @@ pub async fn search(
             }
         }
     }
-    Err(failure.unwrap_or_else(|| io::Error::other("it has no address")))
+    failure.map_or(Ok(None), Err)
 }
 
 /// The domains to try `host` in. `None` stands for the name as written.
@@ -88,9 +118,13 @@ async fn look_up(
         return failure.map_or(Ok(None), Err);
     }
     addresses.extend(kept);
-    let seconds = records.iter().map(|it| it.ttl).min().unwrap_or_default();
-    let ttl = Duration::from_secs(seconds.into());
+    let ttl = least_ttl(&records);
     Ok(Some(Records { addresses, ttl }))
+}
+
+fn least_ttl(records: &[Record]) -> Duration {
+    let seconds = records.iter().map(|it| it.ttl).min().unwrap_or_default();
+    Duration::from_secs(seconds.into())
 }
 
 /// The next server is asked only if this one fails. "No such name" is an answer.

@@ -9,14 +9,19 @@ use crate::proxy::exchange::{Exchange, Purpose};
 /// The pool that has the request's session, or else one by weight.
 pub async fn choose(exchange: &Exchange, shares: &[(usize, u32)]) -> Option<usize> {
     let (snapshot, request) = (&exchange.snapshot, &exchange.request);
+    let client = &*exchange.client().address;
     let rules = shares
         .iter()
         .filter_map(|&(pool, _)| Some((pool, snapshot.affinity(pool)?)));
     let rules: Vec<_> = rules.collect();
     // Memory is asked first, so that a session of the last pool waits for no store.
-    let mut memberships: Vec<_> = rules.iter().map(|(_, it)| it.membership(request)).collect();
+    let mut memberships: Vec<_> = rules
+        .iter()
+        .map(|(_, it)| it.membership(request, client))
+        .collect();
     if !memberships.contains(&Membership::Pinned) && memberships.contains(&Membership::Unknown) {
-        let loading = (rules.iter()).map(|(_, it)| it.load_membership(request, &exchange.wrapped));
+        let loading =
+            (rules.iter()).map(|(_, it)| it.load_membership(request, client, &exchange.wrapped));
         memberships = join_all(loading).await;
     }
     let pool_with = |wanted| Some(rules[memberships.iter().position(|it| *it == wanted)?].0);
@@ -25,7 +30,9 @@ pub async fn choose(exchange: &Exchange, shares: &[(usize, u32)]) -> Option<usiz
         let orphans = memberships.iter().filter(|it| **it == Membership::Orphaned);
         let by_cookie = pool_with(Membership::Orphaned).filter(|_| orphans.count() == 1);
         // By its key, the first requests of a new session go to one pool, on every replica.
-        let id = rules.iter().find_map(|(_, rule)| rule.id_in(request));
+        let id = rules
+            .iter()
+            .find_map(|(_, rule)| rule.id_of(request, client));
         by_cookie.or_else(|| by_weight(exchange, shares, id.as_deref()))
     })
 }

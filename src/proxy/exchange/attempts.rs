@@ -5,7 +5,7 @@ use std::sync::Arc;
 use tokio::time::Instant;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use super::Exchange;
+use super::{Exchange, Trace};
 use crate::affinity::Refusal;
 use crate::config::Balance;
 use crate::proxy::Failure;
@@ -18,7 +18,11 @@ use crate::wire::{Framing, Known, Request};
 impl Exchange {
     pub fn begin_dispatch(&mut self, pool: usize) {
         self.pool_index = Some(pool as u32);
-        self.dispatch = Some(Dispatch::new(self.snapshot.pool(pool)));
+        let mut dispatch = Dispatch::new(self.snapshot.pool(pool));
+        if let Some(version) = dispatch.pool().settings.proxy_protocol {
+            dispatch.named = Some(Box::new(self.peer.naming(self.client(), version)));
+        }
+        self.dispatch = Some(dispatch);
     }
 
     /// Call when the request's credentials are final. Once a client has signed in a connection, it
@@ -76,9 +80,12 @@ impl Exchange {
                 (Refusal::Unavailable(_), Some(earlier)) => earlier,
                 (refusal, _) => refusal.into(),
             })?;
+            if matches!(self.trace, Trace::Recorded(_)) {
+                self.begin_attempt_span();
+            }
         }
         self.outcome.failure = None;
-        Ok(dispatch)
+        self.dispatch.as_ref().ok_or(Failure::NoRoute)
     }
 
     /// `None` unless the pool balances by hash.
@@ -121,6 +128,7 @@ impl Exchange {
 
     /// Holds the failure against the backend of the attempt under way, if it is the backend's.
     pub fn blame(&mut self, failure: Failure) {
+        self.trace.end_attempt(Err(failure));
         let is_unanswered = failure == Failure::ClientClosed && self.outcome.status.is_none();
         match (&mut self.dispatch, failure.fault(self.is_streaming)) {
             (Some(dispatch), Some(fault)) => dispatch.failed(fault),

@@ -54,12 +54,16 @@ impl Exchange {
                 Decision::Reply { status, fields }
             }
             // These refusals are only for want of what a running balancer has.
-            Ok(None) | Err(Failure::NoBackend | Failure::SessionUnknown | Failure::SessionLost) => {
-                Decision::Forward {
-                    target: self.target().into(),
-                    fields: self.upstream_fields(),
-                }
-            }
+            Ok(None)
+            | Err(
+                Failure::NoBackend
+                | Failure::SessionUnknown
+                | Failure::SessionLost
+                | Failure::BackendUnknown,
+            ) => Decision::Forward {
+                target: self.target().into(),
+                fields: self.upstream_fields(),
+            },
             Err(Failure::NotCached) => Decision::CacheOnly,
             Err(Failure::NoRoute) => self.key_to_read().unwrap_or_else(Decision::Refusal),
             Err(failure) => Decision::Refusal(failure),

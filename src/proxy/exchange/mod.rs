@@ -15,6 +15,7 @@ mod request;
 mod response;
 mod retries;
 mod slices;
+mod spans;
 mod subrequest;
 mod upgrade;
 
@@ -29,6 +30,7 @@ pub use self::dry_run::{Decision, DryRun};
 pub use self::outcome::Outcome;
 use self::response::Filtered;
 pub use self::response::{gap_limit, is_refusal, is_stream};
+use self::spans::Trace;
 use super::actions::{mirror, redirect};
 use super::body::Message;
 use super::client::Client;
@@ -82,6 +84,7 @@ pub struct Exchange {
     pub stored_coding: Option<Coding>,
     filters: Filters,
     id: RequestId,
+    trace: Trace,
     /// The other end of the connection.
     peer: Arc<Client>,
     /// Whom the peer speaks for, if it is a trusted proxy.
@@ -115,6 +118,9 @@ impl Exchange {
         request: Request,
     ) -> Self {
         let mut exchange = Self::unrouted(proxy, snapshot, peer, request, Purpose::Client);
+        if let Some(settings) = &exchange.snapshot.config.tracing {
+            exchange.trace = Trace::of(&exchange.request, settings, &proxy.spans);
+        }
         if let Some(unwrapper) = &exchange.snapshot.unwrapper {
             exchange.wrapped = unwrapper.unwrap(&mut exchange.request);
         }
@@ -130,7 +136,9 @@ impl Exchange {
     /// Another exchange on behalf of the same client.
     fn fork(&self, request: Request, purpose: Purpose) -> Self {
         let (snapshot, peer) = (self.snapshot.clone(), Arc::clone(&self.peer));
-        Self::unrouted(self.proxy, snapshot, peer, request, purpose)
+        let mut fork = Self::unrouted(self.proxy, snapshot, peer, request, purpose);
+        fork.trace = self.trace.fork();
+        fork
     }
 
     #[inline]
@@ -152,6 +160,7 @@ impl Exchange {
             peer,
             purpose,
             wrapped: WrappedIds::default(),
+            trace: Trace::Untouched,
             route_index: None,
             filters: Filters::default(),
             upgrade: None,
@@ -188,6 +197,11 @@ impl Exchange {
 
     pub fn id(&self) -> &[u8] {
         self.id.of(&self.request)
+    }
+
+    /// Set if its spans are recorded.
+    pub fn trace_id(&self) -> Option<String> {
+        self.trace.id()
     }
 
     /// Set on a route with a cache.
@@ -327,8 +341,16 @@ impl Exchange {
 
     pub async fn open_session(&mut self, pool: usize) -> Result<(), Failure> {
         if let Some(rule) = self.snapshot.affinity(pool) {
-            let session = Session::open(rule, &self.request, &self.wrapped, &self.proxy.hints);
-            self.session = Some(Box::new(session.await?));
+            let (client, counts) = (&self.client().address, &self.proxy.hints);
+            let session = Session::open(rule, &self.request, client, &self.wrapped, counts);
+            let session = self.session.insert(Box::new(session.await?));
+            if let Some(dispatch) = self
+                .dispatch
+                .as_mut()
+                .filter(|_| session.waits_until().is_some())
+            {
+                Box::pin(self.proxy.current.await_backend(session, dispatch)).await;
+            }
         }
         Ok(())
     }
@@ -362,6 +384,9 @@ impl Exchange {
     fn logging(&mut self) {
         if !std::mem::replace(&mut self.is_logged, true) {
             self.variables().record(self.proxy, &self.snapshot);
+            if matches!(self.trace, Trace::Recorded(_)) {
+                self.record_span();
+            }
         }
     }
 }

@@ -78,6 +78,8 @@ impl Variables<'_> {
                 cache: exchange.and_then(Exchange::cache_status),
                 lane: outcome.lane.label(),
                 failure: failure.map(Failure::label),
+                trace_id: exchange.and_then(Exchange::trace_id),
+                tcp: None,
                 variables: self,
             });
     }

@@ -26,10 +26,12 @@ impl RequestHead for Exchange {
         if let Some(route) = self.route().filter(|_| !self.filters.is_empty()) {
             let mut fields = Fields::with_room();
             self.unfiltered_request_fields(&mut fields);
+            self.trace.write_fields(&mut fields);
             (self.filters).for_each(|it| it.upstream_request_filter(self, route, &mut fields));
             fields.write(out);
         } else {
             self.unfiltered_request_fields(out);
+            self.trace.write_fields(out);
         }
         if let Some(stored) = &self.validating {
             write_validators(stored, out);
@@ -98,7 +100,7 @@ impl Exchange {
             let others = request
                 .fields
                 .end_to_end()
-                .filter(|it| it.known != Known::Host);
+                .filter(|it| it.known != Known::Host && !self.trace.replaces(it));
             return others.for_each(|field| out.copy(field));
         }
         for field in request.fields.end_to_end().filter(|it| self.passes_on(it)) {
@@ -142,6 +144,7 @@ impl Exchange {
             Known::Other if is_forwarded(field) => {
                 self.forwarded_for.is_some() && !field.has_odd_name()
             }
+            Known::Other => !self.trace.replaces(field),
             _ => true,
         }
     }

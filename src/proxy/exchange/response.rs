@@ -42,6 +42,7 @@ pub struct Filtered {
 impl Exchange {
     /// Takes note of a backend's final head.
     pub async fn upstream_response_filter(&mut self, response: &Response) -> Result<(), Failure> {
+        self.trace.end_attempt(Ok(response.status));
         self.check_upgrade(response)?;
         let may_be_cached =
             self.report.is_some() || (self.snapshot.shares_cached_urls && self.route().is_some());

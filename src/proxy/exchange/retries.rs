@@ -41,6 +41,7 @@ impl Exchange {
             }
         }
         dispatch.failed(fault);
+        self.trace.end_attempt(Err(failure));
         match &mut self.session {
             Some(session) if session.is_bound() && failure == Failure::ConnectFailed => {
                 return Err(session.when_backend_is_gone().into());
@@ -92,7 +93,9 @@ impl Exchange {
         let dispatch = self.reserve_move()?;
         dispatch.answered(response.effective_status(), Instant::now());
         dispatch.move_on();
-        Some(dispatch.detach())
+        let declined = dispatch.detach();
+        self.trace.end_attempt(Ok(response.status));
+        Some(declined)
     }
 
     /// Ends an attempt that has outlasted `timeouts.try`, if another can follow.
@@ -101,6 +104,7 @@ impl Exchange {
             return false;
         };
         dispatch.failed(Fault::AttemptTimeout);
+        self.trace.end_attempt(Err(Failure::ResponseTimeout));
         self.outcome.failure = Some(Failure::ResponseTimeout);
         true
     }

@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 
+use crate::proxy::Failure;
+
 #[derive(Serialize)]
 pub struct Explanation {
     /// `None` if its head is refused.
@@ -172,6 +174,9 @@ pub struct Pool {
     pub balance: &'static str,
     pub hashed: Option<String>,
     pub backends: Vec<String>,
+    /// The source that lists them, in place of the file.
+    pub discovery: Option<String>,
+    pub proxy_protocol: Option<&'static str>,
     /// What `retry_on` and `timeouts.try` do to this request. `None` if the pool has neither.
     pub retries: Option<String>,
     pub tries_when_all_down: bool,
@@ -190,9 +195,9 @@ pub struct Affinity {
     /// Whether a new session is given a hint.
     pub hint: bool,
     pub why: String,
-    /// A strict session whose backend the file does not have.
+    /// For a strict session whose backend the file does not have.
     #[serde(skip)]
-    pub(super) is_lost: bool,
+    pub(super) refusal: Option<Failure>,
 }
 
 /// Names alone, since a value may be a secret.
@@ -212,6 +217,11 @@ pub enum Outcome {
         headers: Vec<Header>,
     },
     CacheOnly,
+    Tcp {
+        /// `none`, `passed` or `ended`.
+        tls: &'static str,
+        close_on_down: bool,
+    },
     Redirect {
         status: u16,
         location: String,

@@ -10,6 +10,7 @@ mod offline;
 mod pool;
 mod redactor;
 mod route;
+mod tcp;
 mod tls;
 
 use std::io;
@@ -32,6 +33,8 @@ pub struct Question {
     pub head: Head,
     pub peer: IpAddr,
     pub over_tls: bool,
+    /// Only the host and the port of `head` count.
+    pub is_tcp: bool,
     /// A name. With none, the listener is chosen by the port and the scheme.
     pub listener: Option<String>,
     /// What the backend is supposed to answer, for the cache to judge.
@@ -52,6 +55,19 @@ pub async fn explain(config: Config, question: Question) -> io::Result<Explanati
         Err(failure) => return Ok(refused_unread(failure)),
     };
     let listener = offline::listener(config, &question, &request)?;
+    let of_tcp = |index: usize| {
+        tcp::connection(
+            config,
+            &config.listeners[index],
+            &question,
+            &text(&request.host()),
+        )
+    };
+    match listener.and_then(of_tcp) {
+        Some(explanation) => return Ok(explanation),
+        None if question.is_tcp => return Err(tcp::none_listens()),
+        None => {}
+    }
     let peer = Client {
         listener: listener.map(|index| snapshot.addresses[index]),
         secure: question.over_tls,
@@ -97,6 +113,12 @@ pub async fn explain(config: Config, question: Question) -> io::Result<Explanati
     explanation.rate_limit = route.rate_limit.as_deref().map(route::rate_limit);
     explanation.guards = route::guards(route, config, exchange.client());
     explanation.options = route::options(route, config, &redactor.url(&exchange.target()));
+    explanation.options.extend(
+        config
+            .tracing
+            .as_ref()
+            .map(|it| route::tracing(it, request)),
+    );
     if let (Outcome::Respond { status }, Some(file)) = (&explanation.outcome, file) {
         let (status, path) = (*status, file.display().to_string());
         explanation.outcome = Outcome::File { status, path };
@@ -114,9 +136,10 @@ pub async fn explain(config: Config, question: Question) -> io::Result<Explanati
         explanation.affinity = rule.and_then(|rule| pool::affinity(&rule, settings, &exchange));
         let has_session = explanation.affinity.as_ref().is_some_and(|it| it.key_found);
         explanation.pool = Some(pool::pool(settings, &exchange, has_session));
-        let is_lost = explanation.affinity.as_ref().is_some_and(|it| it.is_lost);
-        if is_lost && matches!(explanation.outcome, Outcome::Forward { .. }) {
-            explanation.outcome = refusal(Failure::SessionLost);
+        if let Some(failure) = explanation.affinity.as_ref().and_then(|it| it.refusal)
+            && matches!(explanation.outcome, Outcome::Forward { .. })
+        {
+            explanation.outcome = refusal(failure);
         }
         let (seen, answer) = ((report, query.as_ref()), question.answer.as_ref());
         explanation.cache = Some(cache::cache(&exchange, route, seen, answer, &redactor));

@@ -19,7 +19,7 @@ use crate::tls;
 use crate::upstream::{Inheritance, Pools, Upstreams};
 use crate::wire::{Request, Socket};
 
-/// Its store is in the process, and its pools have no members to resolve, probe or dial.
+/// Its store is in the process, and its pools have no members to discover, resolve, probe or dial.
 pub async fn proxy(mut config: Config) -> io::Result<&'static Proxy> {
     config.store = config::Store::in_process().map_err(io::Error::other)?;
     config.access_log.to = LogTarget::None;
@@ -29,7 +29,7 @@ pub async fn proxy(mut config: Config) -> io::Result<&'static Proxy> {
 
     let (mut empty, tls) = (config.clone(), tls::Contexts::default());
     for pool in &mut empty.pools {
-        pool.backends.clear();
+        (pool.backends, pool.discovery) = (Vec::new(), None);
     }
     let pools = Upstreams::new(&empty, Arc::clone(&store))
         .prepare(&empty, &tls, &Pools::new(), &Inheritance::default())
@@ -59,7 +59,12 @@ pub fn listener(
     let port = request
         .port()
         .unwrap_or(if question.over_tls { 443 } else { 80 });
-    let of_scheme = listeners.filter(|(_, it)| it.tls.is_some() == question.over_tls);
+    // A listener that passes bytes on takes any scheme, and is told by its port alone.
+    let is_fit = |it: &config::Listener| match it.serves_http() && !question.is_tcp {
+        true => it.tls.is_some() == question.over_tls,
+        false => it.tcp.is_some() && it.address.port() == port,
+    };
+    let of_scheme = listeners.filter(|(_, it)| is_fit(it));
     Ok((of_scheme.min_by_key(|(_, it)| it.address.port() != port)).map(|(index, _)| index))
 }
 

@@ -3,17 +3,27 @@
 use super::{Affinity, Pool, duration, statuses};
 use crate::affinity::{RequestSession, Rule};
 use crate::config::{self, Address, AffinityMode, Balance, KeySource, WhenAllDown};
+use crate::proxy::Failure;
 use crate::proxy::body::Upload;
 use crate::proxy::exchange::Exchange;
 use crate::wire::Framing;
 
+pub const BY_ADDRESS: &str = "the client's address";
+pub const ASSIGNED: &str = "it has a key: goes to its pin in the store, or is balanced and pinned";
+
 pub fn pool(pool: &config::Pool, exchange: &Exchange, has_session: bool) -> Pool {
-    let request = &exchange.request;
-    let hashed = match &pool.balance {
-        Balance::Hash(Some(source)) if request.key(source).is_some() => Some(place(source)),
-        Balance::Hash(_) => Some("the client's address".into()),
-        _ => None,
-    };
+    let mut found = of_any_client(pool);
+    if let Balance::Hash(Some(source)) = &pool.balance
+        && exchange.request.key(source).is_some()
+    {
+        found.hashed = Some(place(source));
+    }
+    found.retries = retries(pool, exchange, has_session);
+    found
+}
+
+/// What holds whatever a request says.
+pub fn of_any_client(pool: &config::Pool) -> Pool {
     Pool {
         name: pool.name.clone(),
         balance: match pool.balance {
@@ -23,9 +33,11 @@ pub fn pool(pool: &config::Pool, exchange: &Exchange, has_session: bool) -> Pool
             Balance::Random => "random",
             Balance::Hash(_) => "hash",
         },
-        hashed,
+        hashed: matches!(pool.balance, Balance::Hash(_)).then(|| BY_ADDRESS.into()),
+        discovery: pool.discovery.as_ref().map(|it| it.source.to_string()),
+        proxy_protocol: pool.proxy_protocol.map(config::ProxyProtocol::name),
         backends: pool.backends.iter().map(|it| it.name.clone()).collect(),
-        retries: retries(pool, exchange, has_session),
+        retries: None,
         tries_when_all_down: pool.when_all_down == WhenAllDown::Try,
     }
 }
@@ -64,14 +76,17 @@ pub fn affinity(rule: &Rule, pool: &config::Pool, exchange: &Exchange) -> Option
     let settings = pool.affinity.as_ref()?;
     let secrets = &exchange.snapshot.config.secrets;
     let brought = rule.inspect(&exchange.request, &exchange.wrapped, pool, secrets);
-    let (mode, source) = match &settings.mode {
-        AffinityMode::Cookie(cookie) => ("cookie", format!("cookie {}", cookie.name)),
-        AffinityMode::Learn(source) => ("learn", place(source)),
-        AffinityMode::Assign(source) => ("assign", place(source)),
-        AffinityMode::Mcp => ("mcp", "header Mcp-Session-Id, or the query".into()),
+    let source = match &settings.mode {
+        AffinityMode::Cookie(cookie) => format!("cookie {}", cookie.name),
+        AffinityMode::Learn(source) | AffinityMode::Assign(source) => place(source),
+        AffinityMode::Address => BY_ADDRESS.into(),
+        AffinityMode::Mcp => "header Mcp-Session-Id, or the query".into(),
     };
+    let is_lost = settings.strict
+        && matches!(brought, RequestSession::Cookie(None))
+        && !has_unlisted_members(pool);
     Some(Affinity {
-        mode,
+        mode: settings.mode.name(),
         source,
         key_found: !matches!(brought, RequestSession::Nothing),
         backend: match brought {
@@ -84,9 +99,10 @@ pub fn affinity(rule: &Rule, pool: &config::Pool, exchange: &Exchange) -> Option
         strict: settings.strict,
         hint: settings.hint && !secrets.issue.is_empty(),
         why: consequence(&brought, settings, pool),
-        is_lost: settings.strict
-            && matches!(brought, RequestSession::Cookie(None))
-            && !pool.backends.iter().any(is_resolved),
+        refusal: is_lost.then_some(match settings.unknown_backend.grace.is_zero() {
+            true => Failure::SessionLost,
+            false => Failure::BackendUnknown,
+        }),
     })
 }
 
@@ -95,8 +111,12 @@ fn consequence(
     settings: &config::Affinity,
     pool: &config::Pool,
 ) -> String {
-    use AffinityMode::{Assign, Cookie, Learn, Mcp};
+    use AffinityMode::{Address, Assign, Cookie, Learn, Mcp};
     let homeless = if settings.strict { "refused" } else { "moved" };
+    let unlisted = match pool.discovery {
+        Some(_) => "a backend that is discovered",
+        None => "an address of a host name",
+    };
     match (brought, &settings.mode) {
         (RequestSession::Nothing, Cookie { .. }) => {
             "no cookie of Cirque's: balanced, and given one".into()
@@ -104,10 +124,8 @@ fn consequence(
         (RequestSession::Nothing, Learn(_) | Mcp) => {
             "no id: balanced, and an id that the backend issues is pinned".into()
         }
-        (RequestSession::Nothing, Assign(_)) => "no key: balanced, and not pinned".into(),
-        (RequestSession::Id, Assign(_)) => {
-            "it has a key: goes to its pin in the store, or is balanced and pinned".into()
-        }
+        (RequestSession::Nothing, Assign(_) | Address) => "no key: balanced, and not pinned".into(),
+        (RequestSession::Id, Assign(_) | Address) => ASSIGNED.into(),
         (RequestSession::Id, Mcp) if settings.strict => {
             "it has an id: goes to its pin in the store, or gets 404 if there is none".into()
         }
@@ -121,8 +139,8 @@ fn consequence(
         (RequestSession::Hint(backend), _) => {
             let otherwise = match backend {
                 Some(backend) if !is_resolved(backend) => format!("to {}", backend.name),
-                _ if pool.backends.iter().any(is_resolved) => {
-                    format!("to an address of a host name, or is {homeless} if that has gone")
+                _ if has_unlisted_members(pool) => {
+                    format!("to {unlisted}, or is {homeless} if that has gone")
                 }
                 _ => format!("is {homeless}, since the pool no longer has that backend"),
             };
@@ -132,13 +150,22 @@ fn consequence(
             let name = &backend.name;
             format!("its cookie stands for {name}; it is {homeless} if that cannot serve")
         }
-        (RequestSession::Cookie(_), _) if pool.backends.iter().any(is_resolved) => {
-            format!("its cookie may stand for an address of a host name; if not, it is {homeless}")
+        (RequestSession::Cookie(_), _) if has_unlisted_members(pool) => {
+            format!("its cookie may stand for {unlisted}; if not, it is {homeless}")
         }
         (RequestSession::Cookie(_), _) => {
-            format!("its cookie stands for no backend of this pool: it is {homeless}")
+            let grace =
+                Some(settings.unknown_backend.grace).filter(|it| !it.is_zero() && !settings.strict);
+            let delay = grace.map_or_else(String::new, |it| {
+                format!(", after {} unless that was seen removed", duration(it))
+            });
+            format!("its cookie stands for no backend of this pool: it is {homeless}{delay}")
         }
     }
+}
+
+fn has_unlisted_members(pool: &config::Pool) -> bool {
+    pool.discovery.is_some() || pool.backends.iter().any(is_resolved)
 }
 
 /// Its members, and so its cookies, are named for addresses that only DNS can give.

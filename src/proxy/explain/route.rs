@@ -3,7 +3,9 @@
 use super::{Edits, Guard, RateLimit, RouteOption, duration, statuses};
 use crate::config::{self, Action, Auth, Config, Files, HeaderEdits, Rewrite, Route};
 use crate::proxy::client::Client;
+use crate::telemetry::trace::Sampling;
 use crate::template::Template;
+use crate::wire::Request;
 
 pub fn guards(route: &Route, config: &Config, client: &Client) -> Vec<Guard> {
     let address = route.access.is_restricted().then(|| {
@@ -119,6 +121,26 @@ fn files(files: &Files, target: &str) -> String {
         effect += &format!("; Cache-Control is {value}");
     }
     effect
+}
+
+pub fn tracing(settings: &config::Tracing, request: &Request) -> RouteOption {
+    let always = config::Tracing {
+        sample: 1.0,
+        ..settings.clone()
+    };
+    let which = match Sampling::of(&request.fields, &always) {
+        Sampling::Recorded(context) if context.parent.is_some() && settings.follow_parent => {
+            "its traceparent has it recorded".into()
+        }
+        Sampling::Recorded(_) => format!("a share of {} of traces is recorded", settings.sample),
+        Sampling::Passed | Sampling::Skipped => {
+            "its traceparent keeps it from being recorded".into()
+        }
+    };
+    RouteOption {
+        key: "tracing",
+        effect: format!("{which}; spans go to {}", settings.collector.url),
+    }
 }
 
 fn listed<const N: usize>(all: [Option<(&'static str, String)>; N]) -> Vec<RouteOption> {

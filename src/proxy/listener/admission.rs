@@ -34,7 +34,7 @@ impl Listener {
             return Some(Admission::Served { _place: place });
         }
         match LINGERING.try_acquire() {
-            Ok(place) if !self.is_tls() => Some(Admission::Refused { _place: place }),
+            Ok(place) if self.is_plain_http() => Some(Admission::Refused { _place: place }),
             _ => {
                 self.refuse_at_once(socket, peer);
                 None
@@ -51,8 +51,8 @@ impl Listener {
     /// The socket does not block, and a new one has room for the reply.
     fn refuse_at_once(&self, mut socket: &TcpStream, peer: SocketAddr) {
         let failure = Failure::TooManyConnections;
-        // A handshake would cost what the limit is to save.
-        if self.is_tls() {
+        // A handshake would cost what the limit is to save, and a TCP client would not understand.
+        if !self.is_plain_http() {
             return self.proxy.metrics.count(None, Some(failure));
         }
         let reply = self.refusal(&Client::at(peer, Some(self.address)), failure);
@@ -61,9 +61,9 @@ impl Listener {
         let _ = socket.read(&mut [0; 8192]);
     }
 
-    fn is_tls(&self) -> bool {
+    fn is_plain_http(&self) -> bool {
         let snapshot = self.snapshot();
         let listener = snapshot.listener(self.address);
-        listener.is_some_and(|(_, listener)| listener.tls.is_some())
+        listener.is_none_or(|(_, it)| it.tls.is_none() && it.serves_http())
     }
 }

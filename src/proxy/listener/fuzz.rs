@@ -121,7 +121,7 @@ async fn read_proxy_header(connection: Http1) -> ProxyHeader {
     let mut socket = connection.stream.socket;
     let source = proxy_protocol::read(&mut socket).await.ok()?;
     socket.has_more_than(usize::MAX).await;
-    Some((source.map(|it| it.ip()), socket.unread().to_vec()))
+    Some((source.map(|it| it.source.ip()), socket.unread().to_vec()))
 }
 
 /// A second reading, of a header that was accepted.

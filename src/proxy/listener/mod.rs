@@ -21,6 +21,7 @@ use tokio::task::unconstrained;
 use tokio::time::Instant;
 
 use self::admission::Admission;
+use self::handshake::Negotiated;
 pub use self::http3::QuicSettings;
 use super::client::Client;
 use super::downstream::Http1;
@@ -93,10 +94,11 @@ impl Listener {
             return Box::pin(self.refuse(connection, &client, Failure::TooManyConnections)).await;
         }
         // Not one `match`, whose value would take room in every idle connection's future.
-        let Some((connection, client, version)) =
-            Box::pin(self.handshake(connection, client)).await
-        else {
-            return;
+        let (connection, client, version) = match Box::pin(self.handshake(connection, client)).await
+        {
+            Negotiated::Http(connection, client, version) => (connection, client, version),
+            Negotiated::Tcp(connection) => return Box::pin(connection.serve()).await,
+            Negotiated::Nothing => return,
         };
         match version {
             Version::HTTP_2 => Box::pin(self.serve_http2(connection, client)).await,

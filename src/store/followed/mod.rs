@@ -226,6 +226,21 @@ impl Followed {
         !pools.is_empty() && pools.iter().all(|it| it.gaps.load(Relaxed) == 0)
     }
 
+    /// How many live pins under this prefix hold one of these values. `None` if some may be missing.
+    pub fn count(&self, prefix: &str, values: &[&[u8]]) -> Option<usize> {
+        let (pools, wanted) = (
+            self.pools(),
+            Vec::from_iter(values.iter().map(|it| Digest::of(it))),
+        );
+        let pool = (pools.iter()).find(|it| it.prefix == prefix && it.gaps.load(Relaxed) == 0)?;
+        let is_wanted = |pin: &&Pin| pin.is_live() && wanted.contains(&pin.name);
+        let counts = pool
+            .parts
+            .iter()
+            .map(|part| part.lock().pins.values().filter(is_wanted).count());
+        Some(counts.sum())
+    }
+
     pub fn has_overflowed(&self) -> bool {
         self.overflowed.load(Relaxed)
     }

@@ -80,6 +80,11 @@ impl Resilient {
         }
     }
 
+    /// `None` unless this replica knows every pin under the prefix.
+    pub fn count_followed(&self, prefix: &str, values: &[&[u8]]) -> Option<usize> {
+        self.known.followed.count(prefix, values)
+    }
+
     pub fn status(&self) -> Status {
         let backlog = self.backlog.lock();
         Status {

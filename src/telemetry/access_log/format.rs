@@ -66,7 +66,12 @@ pub fn combined(entry: &Entry<'_>, line: &mut Vec<u8>) {
     text(line, &[" lane=", entry.lane]);
     text(line, &[" us=", number.format(entry.took.as_micros())]);
     text(line, &[" id=", entry.request_id.unwrap_or("-")]);
-    text(line, &[" failure=", entry.failure.unwrap_or("-"), "\n"]);
+    text(line, &[" failure=", entry.failure.unwrap_or("-")]);
+    if let Some(tcp) = entry.tcp {
+        text(line, &[" received=", number.format(tcp.bytes_received)]);
+        text(line, &[" sni=", tcp.server_name.unwrap_or("-")]);
+    }
+    line.push(b'\n');
 }
 
 #[inline(always)]
@@ -107,6 +112,8 @@ struct Json<'a> {
     protocol: Option<&'a str>,
     status: u16,
     bytes: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    bytes_received: Option<u64>,
     duration_ms: f64,
     referer: Option<Cow<'a, str>>,
     user_agent: Option<Cow<'a, str>>,
@@ -119,6 +126,8 @@ struct Json<'a> {
     cache: Option<&'a str>,
     lane: &'a str,
     request_id: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    trace_id: Option<&'a str>,
     failure: Option<&'a str>,
 }
 
@@ -128,11 +137,13 @@ pub fn json(entry: &Entry<'_>, line: &mut Vec<u8>) {
         time: format!("{:.3}", Timestamp::now()),
         client: entry.client,
         method: request.map(|request| request.method.as_str()),
-        host: request.map(Request::authority).map(String::from_utf8_lossy),
+        host: (request.map(Request::authority).map(String::from_utf8_lossy))
+            .or(entry.tcp.and_then(|it| it.server_name).map(Into::into)),
         target: target.as_deref().map(String::from_utf8_lossy),
-        protocol: request.map(Request::protocol),
+        protocol: request.map(Request::protocol).or(entry.tcp.map(|_| "TCP")),
         status: entry.status,
         bytes: entry.body_bytes,
+        bytes_received: entry.tcp.map(|it| it.bytes_received),
         duration_ms: entry.took.as_micros() as f64 / 1e3,
         referer: referer.as_deref().map(String::from_utf8_lossy),
         user_agent: entry.user_agent().map(String::from_utf8_lossy),
@@ -143,6 +154,7 @@ pub fn json(entry: &Entry<'_>, line: &mut Vec<u8>) {
         cache: entry.cache,
         lane: entry.lane,
         request_id: entry.request_id,
+        trace_id: entry.trace_id.as_deref(),
         failure: entry.failure,
     };
     // Text and numbers always serialise, and a vector takes all it is given.

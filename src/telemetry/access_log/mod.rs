@@ -1,4 +1,4 @@
-//! One line for each request.
+//! One line for each request, and for each TCP connection.
 
 mod format;
 mod mask;
@@ -34,8 +34,19 @@ pub struct Entry<'a> {
     pub cache: Option<&'a str>,
     pub lane: &'static str,
     pub failure: Option<&'static str>,
+    /// Set if the request's spans are recorded.
+    pub trace_id: Option<String>,
+    /// Set for a TCP connection.
+    pub tcp: Option<TcpEntry<'a>>,
     /// For a format of the user's own.
     pub variables: &'a dyn Values,
+}
+
+#[derive(Clone, Copy)]
+pub struct TcpEntry<'a> {
+    pub bytes_received: u64,
+    /// A valid host name.
+    pub server_name: Option<&'a str>,
 }
 
 pub struct AccessLog {

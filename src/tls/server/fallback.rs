@@ -13,12 +13,13 @@ use lru::LruCache;
 use openssl::error::ErrorStack;
 use openssl::ssl::{
     AlpnError, Ssl, SslAcceptor, SslContext, SslMethod, SslMode, SslOptions, SslVerifyMode,
-    SslVersion, select_next_proto,
+    SslVersion,
 };
 use openssl::x509::X509;
 use parking_lot::Mutex;
 use tokio_openssl::SslStream;
 
+use super::hello::protocols_in;
 use super::tickets::LIFETIME;
 use super::{Protocols, Served};
 use crate::config::{ClientPolicy, ServerTls, Validity};
@@ -132,12 +133,11 @@ impl Fallback {
         if of_tls12.or(of_tls13).is_some() {
             builder.set_options(SslOptions::CIPHER_SERVER_PREFERENCE);
         }
-        let own: &[u8] = match self.protocols {
-            Protocols::Http1 => b"\x08http/1.1",
-            Protocols::Http1And2 => b"\x02h2\x08http/1.1",
-        };
+        let own = self.protocols.clone();
         builder.set_alpn_select_callback(move |_, offered| {
-            select_next_proto(own, offered).ok_or(AlpnError::NOACK)
+            let theirs = |wanted: &[u8]| protocols_in(offered).find(|it| *it == wanted);
+            let chosen = own.first_where(|it| theirs(it).is_some());
+            chosen.and_then(theirs).ok_or(AlpnError::NOACK)
         });
         if let Some((authorities, is_required)) = &self.clients {
             builder.set_verify_cert_store(store_of(authorities)?.build())?;

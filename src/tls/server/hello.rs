@@ -50,6 +50,8 @@ impl Hello {
 
     async fn peek_records(socket: &mut BufSocket) -> Option<Self> {
         let (mut earlier, mut end) = (Vec::new(), 0);
+        // A client that speaks no TLS may send less than a record's head, and then wait.
+        (socket.has_more_than(0).await && socket.unread()[0] == HANDSHAKE_RECORD).then_some(())?;
         while end < MAX_HELLO && socket.has_more_than(end + RECORD_HEAD - 1).await {
             let &[HANDSHAKE_RECORD, _, _, high, low, ..] = &socket.unread()[end..] else {
                 break;
@@ -119,9 +121,13 @@ impl Hello {
     }
 
     pub fn offers(&self, protocol: &[u8]) -> bool {
-        let mut rest = &self.protocols[..];
-        std::iter::from_fn(|| vector::<1>(&mut rest)).any(|it| it == protocol)
+        protocols_in(&self.protocols).any(|it| it == protocol)
     }
+}
+
+/// The names in a list of ALPN's.
+pub(super) fn protocols_in(mut list: &[u8]) -> impl Iterator<Item = &[u8]> {
+    std::iter::from_fn(move || vector::<1>(&mut list))
 }
 
 /// Whether these bytes hold all of the handshake message that they begin with.

@@ -32,11 +32,26 @@ use crate::wire::{BufSocket, RustlsStream, Socket};
 const HTTP1: &[u8] = b"http/1.1";
 const HTTP2: &[u8] = b"h2";
 
-/// What is offered with ALPN.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Protocols {
-    Http1,
-    Http1And2,
+/// What is offered with ALPN, in the order of preference.
+#[derive(Clone, PartialEq)]
+pub struct Protocols(Vec<Vec<u8>>);
+
+impl Protocols {
+    pub fn http1() -> Self {
+        Self(vec![HTTP1.into()])
+    }
+
+    pub fn http1_and_2() -> Self {
+        Self(vec![HTTP2.into(), HTTP1.into()])
+    }
+
+    pub fn named(names: &[String]) -> Self {
+        Self(names.iter().map(|name| name.as_bytes().into()).collect())
+    }
+
+    fn first_where(&self, is_offered: impl Fn(&[u8]) -> bool) -> Option<&[u8]> {
+        self.0.iter().map(Vec::as_slice).find(|it| is_offered(it))
+    }
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -134,7 +149,8 @@ impl Server {
                 .transpose()
                 .map_err(reason)?
                 .map(Arc::new),
-            fallback: Fallback::new(&self.settings, settings, self.protocols).map_err(reason)?,
+            fallback: Fallback::new(&self.settings, settings, self.protocols.clone())
+                .map_err(reason)?,
         })
     }
 
@@ -142,9 +158,9 @@ impl Server {
         &self,
         settings: &ServerTls,
         secrets: &Secrets,
-        protocols: Protocols,
+        protocols: &Protocols,
     ) -> bool {
-        (&self.settings, &self.secrets, self.protocols) == (settings, secrets, protocols)
+        (&self.settings, &self.secrets, &self.protocols) == (settings, secrets, protocols)
     }
 
     fn policy_for(&self, hello: &Hello) -> usize {
@@ -194,10 +210,8 @@ impl Server {
         mut socket: BufSocket,
     ) -> io::Result<(Socket, Negotiated)> {
         let policy = self.policy_for(hello);
-        let is_http2 = self.protocols == Protocols::Http1And2 && hello.offers(HTTP2);
-        let protocol = is_http2
-            .then_some(HTTP2)
-            .or(hello.offers(HTTP1).then_some(HTTP1));
+        let protocol = self.protocols.first_where(|it| hello.offers(it));
+        let is_http2 = protocol == Some(HTTP2);
         let best = self.certificates.best_for_openssl(hello);
         let answered = match self.policies[policy].authorities {
             _ if best.is_some() => Err(io::Error::other(

@@ -16,7 +16,7 @@ use http::Method;
 use self::http1::Http1Connection;
 use self::http2::{Http2Connection, Http2Request};
 pub use self::pool::ConnectionPool;
-pub use self::private::PrivateConnections;
+pub use self::private::{NamedClient, PrivateConnections};
 pub use self::retry::{Attempts, Progress, send};
 use super::{DialError, Endpoint, running_time};
 use crate::config::Protocol;
@@ -58,10 +58,14 @@ impl Connection {
         }
     }
 
-    /// A new one, which no pool knows of.
-    pub(super) async fn open(to: &Endpoint, limit: Duration) -> Result<Self, DialError> {
+    /// A new one, which no pool knows of. `header` is the PROXY header that names its client.
+    pub(super) async fn open(
+        to: &Endpoint,
+        header: Option<&[u8]>,
+        limit: Duration,
+    ) -> Result<Self, DialError> {
         let opening = async {
-            let socket = to.connect().await?;
+            let socket = to.connect(header, Some(to.protocol)).await?;
             Ok(match to.protocol {
                 Protocol::Http1 => Transport::Http1(Http1Connection::new(socket)),
                 Protocol::Http2 => Http2Connection::handshake(socket, to).await?.request(),

@@ -66,7 +66,7 @@ impl ConnectionPool {
             return opened.unwrap_or(Err(DialError::TimedOut));
         }
         self.meter.miss(to);
-        Connection::open(to, limit).await
+        Connection::open(to, None, limit).await
     }
 
     fn keeps(&self, settings: &Connections) -> bool {
@@ -105,7 +105,7 @@ impl ConnectionPool {
             return Ok(Connection::new(transport, false));
         }
         self.meter.miss(to);
-        let connection = Connection::open(to, limit).await?;
+        let connection = Connection::open(to, None, limit).await?;
         if let Transport::Http2(request) = &connection.transport {
             own.http2.lock().push(Arc::clone(&request.connection));
         }

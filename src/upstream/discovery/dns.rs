@@ -9,7 +9,8 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
-use crate::config::{Address, Config};
+use super::Listing;
+use crate::config::{Address, Backend};
 use crate::dns::{Resolver, Watched};
 
 /// How long start-up or a reload waits for new names before it goes on without them.
@@ -20,19 +21,13 @@ type Addresses = HashMap<String, Vec<IpAddr>>;
 #[derive(Default)]
 pub struct Dns {
     watched: Mutex<HashMap<String, Arc<Watched>>>,
-    resolver: Arc<Resolver>,
+    pub resolver: Arc<Resolver>,
 }
 
 impl Dns {
-    /// Watches the names in `config` and no others. `known` has answers from an earlier process.
-    pub async fn follow(&self, config: &Config, known: &Addresses, changed: &Arc<Notify>) {
-        let backends = config.pools.iter().flat_map(|pool| &pool.backends);
-        let hosts = backends.filter_map(|backend| match &backend.address {
-            Address::Name { host, .. } => Some(host),
-            Address::Ip(_) | Address::Unix(_) => None,
-        });
-        let hosts: HashSet<_> = hosts.collect();
-        self.resolver.use_servers(&config.dns_servers);
+    /// Watches the names of these backends and no others. `known` has answers from an earlier process.
+    pub async fn follow(&self, listings: &[Listing], known: &Addresses, changed: &Arc<Notify>) {
+        let hosts: HashSet<_> = listings.iter().flat_map(|it| hosts_of(it)).collect();
         self.watched.lock().retain(|host, _| hosts.contains(host));
         let mut unknown = Vec::new();
         for host in hosts {
@@ -56,6 +51,12 @@ impl Dns {
         (watched.get(host)).map_or_else(Vec::new, |name| name.addresses(port))
     }
 
+    /// Has the names of these backends looked up again.
+    pub fn doubt(&self, backends: &[Backend]) {
+        let watched = self.watched.lock();
+        (hosts_of(backends).filter_map(|host| watched.get(host))).for_each(|name| name.doubt());
+    }
+
     pub fn export(&self) -> Addresses {
         let watched = self.watched.lock();
         let all = watched
@@ -63,6 +64,15 @@ impl Dns {
             .map(|(host, name)| (host.clone(), unscoped_addresses(name)));
         all.filter(|(_, addresses)| !addresses.is_empty()).collect()
     }
+}
+
+fn hosts_of(backends: &[Backend]) -> impl Iterator<Item = &String> {
+    backends
+        .iter()
+        .filter_map(|backend| match &backend.address {
+            Address::Name { host, .. } => Some(host),
+            Address::Ip(_) | Address::Unix(_) => None,
+        })
 }
 
 /// The format of a handover has no place for an interface, so the successor asks for those.

@@ -1,4 +1,5 @@
-//! The backends that a pool's settings list: each static address, and each address of a host name.
+//! The members that a pool's settings or its source list: each IP address or socket, and each
+//! address of a host name.
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
@@ -6,13 +7,14 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use pingora_load_balancing::{Backend, discovery::ServiceDiscovery};
 
-use super::{Discovered, Dns, backend_set};
+use super::{Discovered, Dns, Listing, backend_set};
 use crate::config::{self, Address};
 use crate::tls;
 use crate::upstream::endpoint::{Endpoint, Socket};
 
 pub struct Listed {
     pub pool: config::Pool,
+    pub listing: Listing,
     pub tls: Option<Arc<tls::Client>>,
     pub dns: Arc<Dns>,
 }
@@ -20,7 +22,7 @@ pub struct Listed {
 #[async_trait]
 impl ServiceDiscovery for Listed {
     async fn discover(&self) -> pingora::Result<(BTreeSet<Backend>, HashMap<u64, bool>)> {
-        let found = self.pool.backends.iter().flat_map(|backend| {
+        let found = self.listing.iter().flat_map(|backend| {
             let resolve = |host: &str, port| self.dns.addresses(host, port);
             Endpoint::all(backend, &self.pool, self.tls.as_ref(), resolve).map(|endpoint| {
                 let mut settings = backend.clone();

@@ -8,8 +8,9 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use self::outcomes::Answer;
-use super::client::{Connection, PrivateConnections};
-use super::{DialError, Member, Pool, Subject, Tie, Unavailable};
+use super::client::{Connection, NamedClient, PrivateConnections};
+use super::{DialError, Member, Pool, Subject, Tie, Unavailable, running_time};
+use crate::wire::Socket;
 use crate::worker::Local;
 
 pub struct Dispatch {
@@ -25,6 +26,8 @@ pub struct Dispatch {
     pub subject: Subject,
     /// Set once the client has signed in a connection. From then on it shares none.
     pub private: Option<Arc<PrivateConnections>>,
+    /// Set in a pool that has `proxy_protocol`.
+    pub named: Option<Box<NamedClient>>,
 }
 
 impl Dispatch {
@@ -39,11 +42,17 @@ impl Dispatch {
             answer: Answer::None,
             subject: Subject::default(),
             private: None,
+            named: None,
         }
     }
 
     pub fn pool(&self) -> &Pool {
         &self.pool
+    }
+
+    /// For a dispatch that has made no attempt, and the same pool with other members.
+    pub fn switch_to(&mut self, pool: Local<Pool>) {
+        self.pool = pool;
     }
 
     pub fn member(&self) -> Option<&Member> {
@@ -154,26 +163,44 @@ impl Dispatch {
         let none = || DialError::Failed(std::io::ErrorKind::NotConnected.into());
         let (member, began) = self.connecting().zip(self.began).ok_or_else(none)?;
         let (to, settings) = (&member.endpoint, &self.pool.settings);
-        match &self.private {
-            Some(private) => match private.take(member) {
-                Some(own) => Ok(own),
-                None => Connection::open(to, limit).await,
-            },
-            None => {
-                let shared = &member.state.connections;
-                (shared.get(to, &settings.connections, limit, began, self.after_stale)).await
-            }
+        let Some(own) = self.own_connections() else {
+            let shared = &member.state.connections;
+            return (shared.get(to, &settings.connections, limit, began, self.after_stale)).await;
+        };
+        let header = self.named.as_ref().map(|it| &it.header);
+        let limits = self.private.is_none().then_some(&settings.connections);
+        match own.take(member, header, limits) {
+            Some(connection) => Ok(connection),
+            None => Connection::open(to, header.map(|it| &it[..]), limit).await,
         }
+    }
+
+    /// A connection to the backend of the current attempt that carries no HTTP of Cirque's.
+    pub async fn connect_tcp(&self, header: Option<&[u8]>) -> Result<Socket, DialError> {
+        let none = || DialError::Failed(std::io::ErrorKind::NotConnected.into());
+        let connecting = self
+            .connecting()
+            .ok_or_else(none)?
+            .endpoint
+            .connect(header, None);
+        let connected = running_time::within(self.pool.settings.timeouts.connect, connecting).await;
+        connected.unwrap_or(Err(DialError::TimedOut))
+    }
+
+    /// Where the client's connections are kept, if it shares none.
+    fn own_connections(&self) -> Option<&PrivateConnections> {
+        (self.private.as_deref()).or_else(|| Some(&*self.named.as_ref()?.connections))
     }
 
     /// Offers a connection whose request is over to later ones.
     pub fn recycle(&self, connection: Connection) {
-        match (self.member(), &self.private) {
-            (Some(member), Some(private)) => private.put(member, connection),
-            (Some(member), None) => {
-                (member.state.connections).put(connection, &self.pool.settings.connections)
+        let settings = &self.pool.settings.connections;
+        match (self.member(), self.own_connections()) {
+            (Some(member), None) => member.state.connections.put(connection, settings),
+            (Some(member), Some(own)) if settings.enabled || self.private.is_some() => {
+                own.put(member, self.named.as_ref().map(|it| &it.header), connection);
             }
-            (None, _) => {}
+            _ => {}
         }
     }
 
@@ -218,6 +245,7 @@ impl Dispatch {
             answer: std::mem::replace(&mut self.answer, Answer::None),
             failed_on: self.failed_on.clone(),
             private: self.private.clone(),
+            named: self.named.clone(),
             ..*self
         }
     }

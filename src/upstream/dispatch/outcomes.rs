@@ -53,6 +53,15 @@ impl Dispatch {
         };
     }
 
+    /// For TCP, where a connection is all the answer that there is.
+    pub fn connected(&mut self, now: Instant) {
+        if let Some((member, latency)) = self.attempt(now) {
+            self.observe(member, latency, false, now);
+            self.answer = Answer::Good;
+            self.count_answer();
+        }
+    }
+
     /// Counts the response for ejection, once. For a stream that may last for hours, call it with the head.
     pub fn count_answer(&mut self) {
         match (

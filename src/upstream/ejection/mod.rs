@@ -25,7 +25,7 @@ impl Pool {
 
     /// The one member in service that is not a backup, which therefore gets every request.
     pub(super) fn only_primary(&self) -> Option<usize> {
-        let mut primaries = self.serving().filter(|it| !it.settings.backup);
+        let mut primaries = self.serving().filter(|it| !it.settings.is_backup());
         let first = primaries.next()?;
         primaries.next().is_none().then_some(first.index)
     }

@@ -15,6 +15,7 @@ use crate::dns::{Resolver, Watched};
 use crate::telemetry::CacheMeter;
 use crate::tls;
 use crate::upstream::client::Connection;
+use crate::upstream::discovery::list_once;
 use crate::upstream::{Endpoint, Socket};
 
 /// Well below the usual limit on open files.
@@ -27,10 +28,13 @@ struct Trials<'a> {
     deadline: Instant,
 }
 
-/// One for each address of each backend, in the order of the configuration.
+/// One for each source, and then one for each address of each backend, in the order of the
+/// configuration.
 pub async fn diagnose(config: &Config, tls: &tls::Contexts, deadline: Instant) -> Vec<Diagnosis> {
-    let backends = (config.pools.iter())
-        .flat_map(|pool| pool.backends.iter().map(move |backend| (pool, backend)));
+    let listed = join_all(config.pools.iter().map(|pool| list(pool, config, deadline))).await;
+    let (of_sources, listings): (Vec<_>, Vec<_>) = listed.into_iter().unzip();
+    let backends = (config.pools.iter().zip(&listings))
+        .flat_map(|(pool, listing)| listing.iter().map(move |backend| (pool, backend)));
     let resolver = Arc::new(Resolver::default());
     resolver.use_servers(&config.dns_servers);
     let mut names = HashMap::new();
@@ -47,7 +51,32 @@ pub async fn diagnose(config: &Config, tls: &tls::Contexts, deadline: Instant) -
         deadline,
     };
     let all = join_all(backends.map(|(pool, backend)| trials.backend(pool, backend))).await;
-    all.into_iter().flatten().collect()
+    (of_sources.into_iter().flatten())
+        .chain(all.into_iter().flatten())
+        .collect()
+}
+
+/// The pool's backends, and what there is to say of its source.
+async fn list(
+    pool: &config::Pool,
+    config: &Config,
+    deadline: Instant,
+) -> (Option<Diagnosis>, Vec<config::Backend>) {
+    let Some(settings) = &pool.discovery else {
+        return (None, pool.backends.clone());
+    };
+    let mut diagnosis = Diagnosis::of(format!("discovery of pool {}", pool.name));
+    let ask = async |found: &mut Diagnosis| {
+        let listed = list_once(settings, &config.dns_servers).await;
+        let backends = listed.map_err(|cause| cause.to_string())?;
+        found.summary = format!("{} lists {} backends", settings.source, backends.len());
+        if backends.is_empty() {
+            found.warn(found.summary.clone());
+        }
+        Ok(backends)
+    };
+    let backends = diagnosis.by(deadline, ask).await.unwrap_or_default();
+    (Some(diagnosis), backends)
 }
 
 impl Trials<'_> {
@@ -88,7 +117,7 @@ impl Trials<'_> {
     ) -> Result<(), String> {
         let _permit = self.permits.acquire().await;
         // A probe may use another port, protocol or scheme than requests do.
-        let opened = Connection::open(endpoint, pool.timeouts.connect).await;
+        let opened = Connection::open(endpoint, None, pool.timeouts.connect).await;
         drop(opened.map_err(|cause| format!("cannot connect: {cause}"))?);
         let probe = Probe::new(endpoint, pool, Arc::new(CacheMeter::new("connection")));
         let is_only_connect = pool.health.check == Check::Connect;

@@ -74,7 +74,11 @@ impl Probe {
 
     async fn ask(&self) -> Result<(), ProbeError> {
         match &self.settings.check {
-            Check::Connect => Ok(self.endpoint.connect().await.map(drop)?),
+            Check::Connect => {
+                // A server that speaks no HTTP may refuse an offer of it.
+                let alpn = Some(self.endpoint.protocol).filter(|it| *it == config::Protocol::Http2);
+                Ok(self.endpoint.connect(None, alpn).await.map(drop)?)
+            }
             Check::Http {
                 request,
                 status,

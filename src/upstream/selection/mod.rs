@@ -102,26 +102,46 @@ impl Pool {
             is_retry: !avoid.is_empty(),
         };
         let untried = |index| !avoid.contains(&index);
-        let open = |index| untried(index) && self.has_capacity(&self.members[index]);
-        let warm =
-            |index| open(index) && self.passes_slow_start(index, key) && self.is_trusted(index);
         for tier in Tier::ALL {
             // With none to avoid, coming this far shows that the other tiers are empty.
             let tries = self.settings.when_all_down == WhenAllDown::Try;
             if tier == Tier::Down && !(tries && (avoid.is_empty() || self.tries_down_backends())) {
                 break;
             }
-            if let Some(first) = self.draw(from, tier, start, warm) {
-                return Ok(self.better_of_two(from, tier, first, warm));
-            }
-            if let Some(cold) = self.draw(from, tier, start, open) {
-                return Ok(cold);
-            }
-            if self.draw(from, tier, start, untried).is_some() {
-                return Err(Unavailable::Busy);
+            let picked = match tier {
+                Tier::Backup => self.backup_levels.iter().find_map(|&level| {
+                    let in_level = |index: usize| self.members[index].settings.level == level;
+                    self.pick_in(from, tier, start, |index| in_level(index) && untried(index))
+                }),
+                _ => self.pick_in(from, tier, start, untried),
+            };
+            if let Some(picked) = picked {
+                return picked;
             }
         }
         Err(Unavailable::NoneAlive)
+    }
+
+    /// `None` if the tier has no backend that is `eligible`.
+    fn pick_in(
+        &self,
+        from: Option<&Alive>,
+        tier: Tier,
+        start: Key,
+        eligible: impl Fn(usize) -> bool + Copy,
+    ) -> Option<Result<usize, Unavailable>> {
+        let open = |index| eligible(index) && self.has_capacity(&self.members[index]);
+        let warm = |index| {
+            open(index) && self.passes_slow_start(index, start.hash) && self.is_trusted(index)
+        };
+        if let Some(first) = self.draw(from, tier, start, warm) {
+            return Some(Ok(self.better_of_two(from, tier, first, warm)));
+        }
+        if let Some(cold) = self.draw(from, tier, start, open) {
+            return Some(Ok(cold));
+        }
+        self.draw(from, tier, start, eligible)
+            .map(|_| Err(Unavailable::Busy))
     }
 
     fn passes_slow_start(&self, index: usize, key: u64) -> bool {

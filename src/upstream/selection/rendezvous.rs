@@ -5,6 +5,7 @@ use std::cmp::Reverse;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use crate::config::WhenAllDown;
+use crate::upstream::member::Tier;
 use crate::upstream::{Member, Pool};
 
 impl Pool {
@@ -17,6 +18,11 @@ impl Pool {
             let tier = member.tier().filter(|tier| tries || !tier.is_down())?;
             Some((
                 tier as u8,
+                if tier == Tier::Backup {
+                    member.settings.level
+                } else {
+                    0
+                },
                 Reverse(score(seed, member.name())),
                 member.index,
             ))

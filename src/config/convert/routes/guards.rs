@@ -28,18 +28,23 @@ const USER_HEADERS: [&str; 5] = [
     "x-user",
 ];
 
+/// The value of `allow`, or of `deny`, which may also be `none`.
+pub fn networks(key: Texts, has_none: bool, scope: &Scope) -> Result<Option<Arc<Networks>>> {
+    let lists = scope.each(key, |text| match text {
+        "all" => Ok(Networks::everyone().iter().collect()),
+        "none" if has_none => Ok(Vec::new()),
+        _ => network(text).map(|network| vec![network]),
+    })?;
+    Ok(lists.map(|lists| Arc::new(lists.into_iter().flatten().collect())))
+}
+
 impl Reader<'_> {
     pub(super) fn access(&self, allow: Texts, deny: Texts, level: &mut Level) -> Result<()> {
         let everyone = Networks::everyone();
-        let networks = |key, has_none: bool| -> Result<Option<Arc<Networks>>> {
-            let lists = self.scope.each(key, |text| match text {
-                "all" => Ok(everyone.iter().collect()),
-                "none" if has_none => Ok(Vec::new()),
-                _ => network(text).map(|network| vec![network]),
-            })?;
-            Ok(lists.map(|lists| Arc::new(lists.into_iter().flatten().collect())))
-        };
-        let (allow, deny) = (networks(allow, false)?, networks(deny, true)?);
+        let (allow, deny) = (
+            networks(allow, false, self.scope)?,
+            networks(deny, true, self.scope)?,
+        );
         if allow.is_some() || deny.as_ref().is_some_and(|it| it.is_empty()) {
             level.access_written_at = level.route.place.clone();
         }

@@ -16,8 +16,10 @@ use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+pub use self::guards::networks;
 pub use self::matcher::host_pattern;
 use self::warnings::Listed;
+use super::pools::index_of;
 use super::{TOP, Unique};
 use crate::config::error::{Problem, Result, Spot};
 use crate::config::file::{self, List, Scalar};
@@ -257,17 +259,11 @@ impl<'a> Reader<'a> {
     }
 
     fn pool(&self, text: &Text) -> Result<usize> {
-        if self.pools.is_empty() {
-            return Err(Problem::new("`pools` is missing").at(TOP));
-        }
-        self.scope.read(text, |name| {
-            self.pool_indices.get(name).copied().ok_or_else(|| {
-                let cause = value::name(name).map_or("unknown pool".into(), |name| {
-                    format!("unknown pool `{name}`")
-                });
-                Problem::new(cause).suggest(name, self.pools.iter().map(|pool| pool.name.as_str()))
-            })
-        })
+        let known = self.pool_indices.get(text.raw.as_str());
+        known.map_or_else(
+            || index_of(text, self.pools, self.scope),
+            |index| Ok(*index),
+        )
     }
 
     /// Reads a value with variables, and ties it to the path of the route that it is written in.

@@ -101,6 +101,8 @@ impl Listener {
             .listener(self.address)
             .ok_or(Failure::TlsHandshake)?;
         let server = snapshot.tls.listener(index).ok_or(Failure::TlsHandshake)?;
+        let local_ip = incoming.local_ip().unwrap_or(self.address.ip());
+        client.note_destination(&snapshot, || Some((local_ip, self.address.port()).into()));
         // No PROXY header can come before a datagram.
         client.is_unnamed = listener.proxy_protocol && snapshot.trusts(client.ip);
         let config = settings.for_client(server, &snapshot.config.limits);

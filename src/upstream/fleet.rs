@@ -1,0 +1,286 @@
+//! Orders for every replica that shares the store.
+//!
+//! They are one record, in which the later of two orders to a backend wins. Each replica merges the
+//! store's record with its own, and writes back what the store lacks.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tokio::sync::Notify;
+use tokio::time::timeout;
+
+use super::{Member, Order, Pool, Pools};
+use crate::store::{self, Change, Shared, State, Swap, Watcher};
+use crate::unix_time;
+
+const KEY: &str = "orders:v1";
+const RECORD_TTL: Duration = Duration::from_secs(90 * 24 * 3600);
+const MAX_ORDERS: usize = 1024;
+const MAX_SWAPS: usize = 5;
+/// An order to a backend that has not been seen since is then taken back, to leave room for others.
+const FORGOTTEN_AFTER: Duration = Duration::from_secs(24 * 3600);
+const RENEWAL: Duration = Duration::from_secs(3600);
+/// Between attempts at the store, and between a replica's reports that a backend is still in use.
+const PAUSE: Duration = Duration::from_secs(1);
+const BUSY_TTL: Duration = Duration::from_secs(3);
+
+/// By pool, and then by backend.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Record(BTreeMap<String, BTreeMap<String, Given>>);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+struct Given {
+    /// Since 1970.
+    at_ms: u64,
+    order: Order,
+}
+
+impl Given {
+    fn age(self) -> Duration {
+        unix_time::since_epoch().saturating_sub(Duration::from_millis(self.at_ms))
+    }
+}
+
+impl Record {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    fn of(&self, pool: &str) -> impl Iterator<Item = (&String, Given)> + use<'_> {
+        self.0
+            .get(pool)
+            .into_iter()
+            .flatten()
+            .map(|(name, given)| (name, *given))
+    }
+
+    /// For each name in this pool, when its order was given.
+    pub(super) fn times_in(&self, pool: &str) -> impl Iterator<Item = (String, u64)> + use<'_> {
+        self.of(pool)
+            .map(|(name, given)| (name.clone(), given.at_ms))
+    }
+
+    /// It is later than every other order in the pool, whatever the clocks say.
+    fn give(&mut self, pool: &str, name: &str, order: Order) {
+        let after_all = self
+            .of(pool)
+            .map(|(_, it)| it.at_ms.saturating_add(1))
+            .max();
+        let at_ms = (unix_time::since_epoch().as_millis() as u64).max(after_all.unwrap_or(0));
+        (self.0.entry(pool.into()).or_default()).insert(name.into(), Given { at_ms, order });
+    }
+
+    /// Every replica drops the same ones for room: first those that enable, and the oldest first.
+    fn merge(&mut self, other: &Self) {
+        let mut latest = BTreeMap::new();
+        for (pool, orders) in self.0.iter().chain(&other.0) {
+            for (name, given) in orders {
+                let kept = latest.entry((pool.clone(), name.clone())).or_insert(*given);
+                *kept = (*kept).max(*given);
+            }
+        }
+        let mut all = Vec::from_iter(latest);
+        all.sort_by_key(|(_, it)| (it.order != Order::Enable, it.at_ms));
+        self.0.clear();
+        for ((pool, name), given) in all.into_iter().rev().take(MAX_ORDERS) {
+            self.0.entry(pool).or_default().insert(name, given);
+        }
+    }
+}
+
+pub struct FleetOrders {
+    store: Arc<Shared>,
+    known: Mutex<Record>,
+    changed: Arc<Changed>,
+}
+
+#[derive(Default)]
+struct Changed(Notify);
+
+impl Watcher for Changed {
+    fn notice(&self, change: Change<'_>) {
+        if let Change::Key { key: KEY, .. } | Change::Listening | Change::Reverted = change {
+            self.0.notify_one();
+        }
+    }
+}
+
+impl FleetOrders {
+    pub(super) fn new(store: Arc<Shared>) -> Self {
+        let changed = Arc::<Changed>::default();
+        if let Some(store) = store.announced() {
+            store.watch(Arc::downgrade(&changed) as _);
+        }
+        Self {
+            store,
+            known: Mutex::default(),
+            changed,
+        }
+    }
+
+    pub fn is_shared(&self) -> bool {
+        self.store.announced().is_some()
+    }
+
+    pub(super) fn export(&self) -> Record {
+        self.known.lock().clone()
+    }
+
+    /// For a process that has yet to serve. If the store is down, it is asked again later.
+    pub(super) async fn begin(&self, inherited: &Record) {
+        self.known.lock().merge(inherited);
+        let _ = self.synchronise().await;
+    }
+
+    /// Returns whether the store has the order. If not, it is written when the store returns.
+    pub async fn give(&self, pool: &Pool, name: &str, order: Order) -> bool {
+        let _ = self.synchronise().await;
+        {
+            let mut known = self.known.lock();
+            let is_forgotten = |(name, given): &(&String, Given)| {
+                given.order != Order::Enable
+                    && given.age() > FORGOTTEN_AFTER
+                    && !pool.has_backend(name)
+            };
+            for (name, _) in known.clone().of(pool.name()).filter(is_forgotten) {
+                known.give(pool.name(), name, Order::Enable);
+            }
+            known.give(pool.name(), name, order);
+        }
+        self.apply(pool);
+        self.changed.0.notify_one();
+        self.synchronise().await.is_ok()
+    }
+
+    /// Carries out each order once, so that a later order to this replica alone overrides it.
+    pub(super) fn apply(&self, pool: &Pool) {
+        let known = self.known.lock();
+        let times = known.times_in(pool.name()).collect();
+        let obeyed = std::mem::replace(&mut *pool.state.obeyed.lock(), times);
+        let is_new = |(name, given): &(&String, Given)| obeyed.get(*name) != Some(&given.at_ms);
+        let mut new = Vec::from_iter(known.of(pool.name()).filter(is_new));
+        new.sort_by_key(|(_, given)| *given);
+        new.into_iter()
+            .for_each(|(name, given)| pool.order(name, given.order));
+    }
+
+    async fn synchronise(&self) -> Result<(), store::Error> {
+        let Some(store) = self.store.announced() else {
+            return Ok(());
+        };
+        for _ in 0..MAX_SWAPS {
+            let entry = store.load_entry(KEY).await?;
+            let stored = entry
+                .as_ref()
+                .and_then(|it| serde_json::from_slice(&it.value).ok());
+            let stored: Record = stored.unwrap_or_default();
+            self.known.lock().merge(&stored);
+            let merged = self.export();
+            if merged == stored && entry.as_ref().is_none_or(|it| it.ttl > RECORD_TTL / 2) {
+                return Ok(());
+            }
+            // Text and numbers always serialise.
+            let value = serde_json::to_vec(&merged).unwrap_or_default().into();
+            let expected = entry.as_ref().map(|it| &it.value[..]);
+            if store
+                .compare_and_swap(KEY, expected, value, RECORD_TTL)
+                .await?
+                == Swap::Written
+            {
+                return Ok(());
+            }
+        }
+        Err(store::Error::Down)
+    }
+
+    /// Never ends. `pools` gives those that are in service.
+    pub async fn follow(&self, pools: impl Fn() -> Pools) {
+        loop {
+            let is_empty = self.known.lock().is_empty();
+            let pause = if is_empty { RENEWAL } else { PAUSE };
+            let changed = timeout(RENEWAL, async {
+                while timeout(pause, self.changed.0.notified()).await.is_err() {
+                    self.report_use(&pools()).await;
+                }
+            });
+            let _ = changed.await;
+            while self.synchronise().await.is_err() {
+                tokio::time::sleep(PAUSE).await;
+            }
+            let pools = pools();
+            pools.iter().for_each(|pool| self.apply(pool));
+            self.report_use(&pools).await;
+        }
+    }
+
+    /// The fleet's latest order to this member, unless that enables it.
+    fn holding_back(&self, pool: &Pool, member: &Member) -> Option<Given> {
+        let known = self.known.lock();
+        let orders = known.0.get(pool.name())?;
+        let names = [member.name(), Member::configured_name(member.name())];
+        let latest = names.iter().filter_map(|name| orders.get(*name)).max();
+        latest.copied().filter(|it| it.order != Order::Enable)
+    }
+
+    /// Only this replica knows of its requests, its connections and the cookies that it has seen.
+    async fn report_use(&self, pools: &Pools) {
+        let Some(store) = self.store.remote() else {
+            return;
+        };
+        for pool in pools.iter().filter(|it| !it.state.obeyed.lock().is_empty()) {
+            for member in &pool.members {
+                if self.holding_back(pool, member).is_some() && !pool.usage_of(member).is_over() {
+                    let _ = store
+                        .store(&busy_key(pool, member), "1".into(), BUSY_TTL)
+                        .await;
+                }
+            }
+        }
+    }
+
+    /// Whether any replica may still be using a member that the fleet has been ordered off.
+    pub async fn is_busy(&self, pool: &Pool, member: &Member) -> Result<bool, store::Error> {
+        let (Some(store), Some(given)) = (self.store.remote(), self.holding_back(pool, member))
+        else {
+            return Ok(false);
+        };
+        let states = store.inspect(&[busy_key(pool, member)]).await?;
+        // The others need a moment to hear of the order, and to report.
+        Ok(given.age() < BUSY_TTL || matches!(states[..], [State::Live(_)]))
+    }
+}
+
+fn busy_key(pool: &Pool, member: &Member) -> String {
+    format!("busy:v1:{}:{}", pool.name(), member.name())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The record outlives any release.
+    #[test]
+    fn a_record_of_version_one_is_read_whole() {
+        let text = r#"{"web":{"a":{"at_ms":5,"order":"drain"}}}"#;
+        let record: Record = serde_json::from_str(text).unwrap();
+        assert_eq!(serde_json::to_string(&record).unwrap(), text);
+    }
+
+    #[test]
+    fn replicas_agree_on_a_merge_and_keep_the_orders_that_matter() {
+        let (mut first, mut second) = (Record::default(), Record::default());
+        first.give("web", "old", Order::Disable);
+        (0..MAX_ORDERS).for_each(|it| second.give("web", &it.to_string(), Order::Enable));
+        let (mut one, mut other) = (first.clone(), second.clone());
+
+        one.merge(&second);
+        other.merge(&first);
+
+        assert_eq!(one, other);
+        assert_eq!(one.of("web").count(), MAX_ORDERS);
+        assert_eq!(one.0["web"]["old"].order, Order::Disable);
+    }
+}
