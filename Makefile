@@ -11,9 +11,11 @@ NODE_BIN := tests/dashboard/node_modules/.bin
 PYTHON_CONFIG := scripts/pyproject.toml
 # The commit of the latest release.
 RELEASE := 121dfab
+# What the packages have. conf/docker/Dockerfile names them too.
+FEATURES := peers,kubernetes
 
 .PHONY: help run test lint lint-rust lint-scripts lint-dashboard bench bench-faults bench-memory bench-purge bench-follow
-.PHONY: bench-certificates bench-disk microbench conformance fuzz drill drill-short package test-install test-redis test-upgrade record-release
+.PHONY: bench-certificates bench-disk microbench conformance fuzz drill drill-short package test-install test-cluster test-redis test-upgrade record-release
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-15s %s\n", $$1, $$2 }' Makefile
@@ -24,31 +26,35 @@ run: ## Build Cirque and start the demo
 
 test: ## Run every test
 	@scripts/setup.sh build test
-	cargo test --locked --features peers
+	cargo test --locked --features $(FEATURES)
 	node --test tests/dashboard/*.test.js
 	$(MAKE) drill-short
 	$(MAKE) test-install BINARY=target/debug/cirque ARGS=deb
-	cargo test --locked --lib config::tests::peers
 
 test-upgrade: ## Run beside the release, and upgrade from it; OLD=PATH uses that binary instead of building one
 	@scripts/setup.sh build test $(if $(OLD),,package)
 	$(if $(OLD),,scripts/build-release.sh $(RELEASE))
 	RELEASE_BINARY="$(or $(OLD),target/releases/$(RELEASE)/cirque)" \
-		cargo test --locked --features peers --test scenarios -- --ignored release::live::
+		cargo test --locked --features $(FEATURES) --test scenarios -- --ignored release::live::
 
 test-redis: ## Run the store's scenarios against Redis 8 and Valkey 9; ARGS=NAME picks some
 	@scripts/setup.sh build test redis
-	scripts/test-redis.sh $(ARGS)
+	FEATURES=$(FEATURES) scripts/test-redis.sh $(ARGS)
+
+test-cluster: ## Run the discovery scenarios against kube-apiserver and Consul; ARGS=NAME picks some
+	@scripts/setup.sh build test cluster
+	cargo test --locked --features $(FEATURES) --test scenarios -- \
+		--ignored --show-output --skip library:: --skip release:: $(or $(ARGS),cluster::)
 
 record-release: ## Record in tests/releases what this commit stores and offers
 	@scripts/setup.sh build test package
 	git diff --exit-code --stat HEAD -- src conf packaging Cargo.toml Cargo.lock
 	RELEASE_BINARY=target/debug/cirque RELEASE_NAME=$$(git rev-parse --short=7 HEAD) \
-		cargo test --locked --features peers --test scenarios -- --ignored release::record::
+		cargo test --locked --features $(FEATURES) --test scenarios -- --ignored release::record::
 
 package: ## Build a .deb in target/deb; BINARY=PATH packs that binary instead of building one
 	@scripts/setup.sh build package
-	$(if $(BINARY),,cargo build --release --locked --features peers)
+	$(if $(BINARY),,cargo build --release --locked --features $(FEATURES))
 	scripts/package.sh "$(or $(BINARY),target/release/cirque)"
 
 test-install: package ## Install from git, the crate and the .deb, and serve with each; ARGS=WAY picks some
@@ -60,7 +66,7 @@ lint-rust: ## Run only rustfmt and Clippy
 	@scripts/setup.sh build rust-lint
 	cargo fmt --check
 	rustfmt --check --edition 2024 fuzz/fuzz_targets/*.rs
-	cargo clippy --locked --all-targets --features peers -- -D warnings
+	cargo clippy --locked --all-targets --features $(FEATURES) -- -D warnings
 	cargo clippy --locked --all-targets -- -D warnings
 
 lint-scripts: ## Run only ShellCheck, Ruff and mypy
@@ -124,12 +130,12 @@ conformance: ## Score the response cache with the public http-cache-tests suite
 
 drill: ## Break a fleet under load for 5 minutes; ARGS=--help lists the options
 	@scripts/setup.sh build drill
-	cargo build --release --locked --features peers
+	cargo build --release --locked --features $(FEATURES)
 	PYTHONPATH=scripts $(DRILL_PYTHON) -m drill $(ARGS)
 
 drill-short: ## Run only the 20-second drill, and the tests that show it can fail
 	@scripts/setup.sh build drill
-	cargo test --locked --features peers --no-run
+	cargo test --locked --features $(FEATURES) --no-run
 	PYTHONPATH=scripts $(DRILL_PYTHON) -m drill --cirque target/debug/cirque --seconds 20 --seed 1 $(ARGS)
 	PYTHONPATH=scripts $(DRILL_PYTHON) -m unittest discover -s scripts/drill/tests -t scripts
 

@@ -36,13 +36,16 @@ test                    pebble        command -v pebble
 test                    dnsmasq-base  command -v dnsmasq
 test                    knot          command -v knotd
 test                    knot-dnsutils  command -v knsupdate
+test                    postgresql    ls /usr/lib/postgresql/*/bin/initdb /usr/lib/postgresql/*/bin/psql
+cluster                 etcd-server   command -v etcd
 package                 dpkg-dev      command -v dpkg-shlibdeps
 test,package            git           command -v git
 package                 python3       command -v python3
 script-lint             shellcheck    command -v shellcheck
 '
-# Packages that bring a system service of the same name. Tests and benchmarks start their own.
-readonly SERVICES=(haproxy knot nginx prometheus redis-server)
+# Packages that bring a system service of the same name, or as PACKAGE:SERVICE of another.
+# Tests and benchmarks start their own.
+readonly SERVICES=(etcd-server:etcd haproxy knot nginx postgresql prometheus redis-server)
 readonly SERVICE_POLICY=/usr/sbin/policy-rc.d
 
 say() { printf 'setup: %s\n' "$*" >&2; }
@@ -75,9 +78,10 @@ apt_install_without_starting() (
 )
 
 disable_services_of() {
-  local service
-  for service in "${SERVICES[@]}"; do
-    if [[ " $* " == *" $service "* ]]; then
+  local entry service
+  for entry in "${SERVICES[@]}"; do
+    service=${entry#*:}
+    if [[ " $* " == *" ${entry%:*} "* ]]; then
       as_root update-rc.d "$service" disable
       # The machine's own policy script may have let it start.
       as_root invoke-rc.d --quiet "$service" stop || true
@@ -150,14 +154,14 @@ ensure_aioquic() { ensure_venv target/aioquic-venv tests/aioquic/requirements.tx
 
 ensure_drill_venv() { ensure_venv target/drill-venv scripts/drill/requirements.txt; }
 
-# For a program that Debian lacks, in a package of the same name.
+# For a program that Debian lacks, in a package of the same name unless a fourth argument names another.
 ensure_from_conda_forge() {
-  local prefix=$PWD/$1 program=$2 version=$3 installer
+  local prefix=$PWD/$1 program=$2 version=$3 package=${4:-$2} installer
   [[ -x $prefix/bin/$program ]] && return
   installer=$(command -v micromamba || command -v mamba || command -v conda) ||
     fail "the tests take $program from conda-forge: install micromamba, or put the program in $prefix/bin"
   say "installing $program $version in $prefix"
-  "$installer" create --yes --quiet --prefix "$prefix" --override-channels --channel conda-forge "$program=$version"
+  "$installer" create --yes --quiet --prefix "$prefix" --override-channels --channel conda-forge "$package=$version"
 }
 
 ensure_single_sign_on() {
@@ -169,6 +173,11 @@ ensure_single_sign_on() {
 ensure_redis_servers() {
   ensure_from_conda_forge target/redis-8 redis-server 8
   ensure_from_conda_forge target/valkey-9 valkey-server 9
+}
+
+ensure_cluster_servers() {
+  ensure_from_conda_forge target/kubernetes kube-apiserver 1.34 kubernetes-server
+  ensure_from_conda_forge target/consul consul 1.7
 }
 
 ensure_dashboard_tools() {
@@ -188,7 +197,7 @@ ensure_python_linters() {
 }
 
 main() {
-  (($#)) || fail "name at least one group: build, test, bench, conformance, drill, fuzz, package, redis, rust-lint, script-lint"
+  (($#)) || fail "name at least one group: build, test, bench, cluster, conformance, drill, fuzz, package, redis, rust-lint, script-lint"
   local missing group
   missing=$(missing_packages "$@")
   # shellcheck disable=SC2086 # One word for each package.
@@ -202,6 +211,7 @@ main() {
       fuzz) ensure_cargo_fuzz ;;
       test) ensure_mcp_sdk; ensure_aioquic; ensure_single_sign_on; ensure_dashboard_tools ;;
       redis) ensure_redis_servers ;;
+      cluster) ensure_cluster_servers ;;
       drill) ensure_drill_venv ;;
       bench | conformance | package) ;;
       *) fail "no group is named '$group'" ;;

@@ -5,9 +5,10 @@ RUN apt-get update \
     && apt-get install -y --no-install-recommends cmake g++ libssl-dev make pkg-config
 WORKDIR /src
 COPY . .
+ARG FEATURES=peers,kubernetes
 RUN --mount=type=cache,target=/usr/local/cargo/registry \
     --mount=type=cache,target=/src/target \
-    cargo build --release --locked --features peers \
+    cargo build --release --locked --features "$FEATURES" \
     && install -s target/release/cirque /cirque
 
 FROM debian:bookworm-slim
