@@ -85,7 +85,8 @@ async fn a_cookie_that_is_getting_old_is_renewed_for_the_same_backend(lane: Lane
 #[apply(on_both_lanes)]
 async fn a_cookie_that_cirque_did_not_issue_is_replaced(lane: Lane) {
     let [member, outsider] = apps();
-    let cirque = Cirque::start(Config::of(lane, [&member]).affinity(COOKIE)).await;
+    let config = Config::of(lane, [&member]).affinity(format!("{COOKIE}, {NO_GRACE}"));
+    let cirque = Cirque::start(config).await;
     let session = cirque.open("/").await;
     let address = outsider.address();
 

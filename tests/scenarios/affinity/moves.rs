@@ -129,7 +129,8 @@ async fn a_name_in_the_store_that_is_no_member_is_never_dialled(lane: Lane) {
         (true, 503, &*outsider.address().to_string()),
         (false, 200, "a"),
     ] {
-        let config = Config::of(lane, [&member]).affinity(format!("{ASSIGN}, strict: {strict}"));
+        let affinity = format!("{ASSIGN}, strict: {strict}, {NO_GRACE}");
+        let config = Config::of(lane, [&member]).affinity(affinity);
         let [cirque] = Cirque::replicas(&config.store(&redis)).await;
         let planted = format!("SET {} v1:{} EX 600", pin_key("ada"), outsider.address());
         redis.run::<()>(&planted).await;

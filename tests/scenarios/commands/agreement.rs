@@ -130,7 +130,7 @@ fn config(lane: Lane, origin: &Origin, http2: &Origin, redis: &Redis) -> Config 
         .pool("assigned", [origin])
         .with("affinity: {mode: assign, header: X-User}")
         .pool("strict", [origin])
-        .with("affinity: {cookie: sticky, strict: true}")
+        .with("affinity: {cookie: sticky, strict: true, unknown_backend: {grace: 0s}}")
         .route("{host: '*.example.com', pool: wild}")
         .route("{host: old.test, redirect: {to: 'https://new.test', status: 301}}")
         .route(format!("{{path: /api, pool: web, {edits}}}"));

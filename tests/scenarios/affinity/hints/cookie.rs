@@ -194,7 +194,8 @@ async fn one_that_is_forged_or_another_sessions_selects_nothing(lane: Lane) {
 async fn a_strict_session_whose_backend_is_removed_is_refused_for_no_longer_than_a_pin(lane: Lane) {
     let (apps, mut browser) = (apps::<2>(), Browser::default());
     let config = |apps, ttl| {
-        Config::of(lane, apps).hinted(format!("{LEARN_COOKIE}, strict: true, ttl: {ttl}"))
+        let affinity = format!("{LEARN_COOKIE}, strict: true, ttl: {ttl}, {NO_GRACE}");
+        Config::of(lane, apps).hinted(affinity)
     };
     let issuer = Cirque::start(config(&apps[..1], "1h")).await;
     let cirque = Cirque::start(config(&apps[1..], "1h")).await;

@@ -95,7 +95,8 @@ async fn a_forged_hint_selects_nothing(lane: Lane) {
 async fn with_no_store_a_session_whose_backend_is_removed_is_refused_until_it_is_ended(lane: Lane) {
     let apps = apps::<2>();
     let issuer = Cirque::start(Config::of(lane, &apps[..1]).hinted(STRICT)).await;
-    let cirque = Cirque::start(Config::of(lane, &apps[1..]).hinted(STRICT)).await;
+    let config = Config::of(lane, &apps[1..]).hinted(format!("{STRICT}, {NO_GRACE}"));
+    let cirque = Cirque::start(config).await;
     let session = issuer.open("/login").await;
 
     assert_eq!(cirque.status_of(&session).await, 503);

@@ -24,6 +24,9 @@ pub const LEARN_COOKIE: &str = "mode: learn, cookie: sid";
 pub const ASSIGN: &str = "mode: assign, header: X-Session";
 pub const MCP: &str = "mode: mcp";
 
+/// A backend that the replica has never had counts as removed.
+pub const NO_GRACE: &str = "unknown_backend: {grace: 0s}";
+
 pub const SECRET: &str = "first-secret-0123456789abcdefghijklm";
 pub const NEXT_SECRET: &str = "second-secret-0123456789abcdefghijkl";
 
