@@ -8,7 +8,8 @@ use serde_json::{Value, json};
 use super::{Validator, keys_in, schema, yaml};
 use crate::harness::*;
 
-/// Has every section that has a default, except `store.peers`, which only some builds take.
+/// Has every section that has a default, except `store.peers`, which only some builds take, and
+/// those of [`SOURCES`].
 fn sections(certificate: &Certificate) -> Value {
     let (pair, ca) = (certificate.settings(), certificate.cert_file());
     // Any directory will do that holds no certificate.
@@ -31,11 +32,20 @@ listeners:
   - address: '127.0.0.1:0'
     http3: {{port: 443}}
     tls: {{acme: {{accept_terms: true, dns: {{command: [a]}}}}}}
+  - address: '127.0.0.1:0'
+    tls: {{certificates: [{{{pair}}}]}}
+    tcp: {{pool: raw, sni: {{a: {{pool: raw}}}}}}
 admin: {{address: '127.0.0.1:0', tls: {{certificates: [{{{pair}}}, {{dir: '{dir}'}}], client_ca: {ca}}}}}
 store: {{url: 'rediss://localhost', tls: {{}}}}
 caches: {{response: {{disk: {{dir: cache}}, shared: {{url: 'rediss://localhost', tls: {{}}}}}}}}
+tracing: {{otlp: 'https://localhost', tls: {{}}}}
 pools:
-  web: {{backends: [{{address: '127.0.0.1:1'}}], tls: {{}}, health: {{path: /}}, affinity: {{}}}}
+  web:
+    backends: [{{address: '127.0.0.1:1'}}]
+    tls: {{}}
+    health: {{path: /}}
+    affinity: {{unknown_backend: {{}}}}
+  raw: {{backends: [{{address: '127.0.0.1:1'}}]}}
 routes:
   - {{host: a, pool: web, cache: {{}}, rate_limit: {{requests: 1}}}}
   - {{host: b, redirect: {{to: 'http://a'}}}}
@@ -47,9 +57,34 @@ routes:
     ))
 }
 
+/// A pool has `backends` or one source, so each key of `discovery` needs a pool of its own. The
+/// first entry that begins the key's path gives the source.
+const SOURCES: [(&str, &str); 5] = [
+    (
+        "pools.discovery.consul.tls",
+        "{consul: {service: a, url: 'https://localhost', tls: {}}}",
+    ),
+    ("pools.discovery.consul", "{consul: {service: a}}"),
+    ("pools.discovery.kubernetes", "{kubernetes: {service: a}}"),
+    ("pools.discovery.srv", "{srv: _http._tcp.a.test}"),
+    ("pools.discovery", "{file: a.yaml}"),
+];
+
+/// `sections`, with the source that this key needs in place of the backends of `web`.
+fn base_for(path: &str, sections: &Value) -> Value {
+    let mut base = sections.clone();
+    if let Some((_, source)) = SOURCES.iter().find(|(start, _)| path.starts_with(*start)) {
+        let pool = base["pools"]["web"].as_object_mut().unwrap();
+        pool.remove("backends");
+        pool.insert("discovery".into(), yaml(source));
+    }
+    base
+}
+
 /// The sections whose keys the user names, and the name that is used here.
-const NAMED: [(&str, &str); 5] = [
+const NAMED: [(&str, &str); 6] = [
     ("pools", "web"),
+    ("tcp.sni", "a"),
     ("error_pages", "500"),
     ("when.header", "a"),
     ("when.cookie", "a"),
@@ -113,14 +148,18 @@ async fn every_key_is_described_and_no_section_takes_other_keys() {
 async fn each_default_choice_and_bound_is_the_parsers_own() {
     let (schema, certificate) = (schema().await, Certificate::authority().issue(&["a"]));
     let (validator, base) = (Validator::of(&schema), sections(&certificate));
-    let (unset, mut compared) = (parse(&base).unwrap(), [0; 3]);
+    let mut compared = [0; 3];
 
     for (path, key) in keys_in(&schema) {
-        if path.starts_with("store.peers") {
+        let is_not_built =
+            path.starts_with("pools.discovery.kubernetes") && !cfg!(feature = "kubernetes");
+        if path.starts_with("store.peers") || is_not_built {
             continue;
         }
+        let base = base_for(&path, &base);
         let set = |value: &Value| with(&base, &path, value);
         if let Some(default) = key.get("default") {
+            let unset = parse(&base).unwrap();
             assert!(parse(&set(default)).unwrap() == unset, "{path}");
             assert_eq!(validator.validate(&set(default)), Ok(()));
             compared[0] += 1;
@@ -163,7 +202,7 @@ async fn a_variable_may_stand_for_any_single_value() {
             continue;
         }
         for written in ["${NAME}", "1${NAME:-0}"] {
-            let config = with(&base, &path, &written.into());
+            let config = with(&base_for(&path, &base), &path, &written.into());
             assert_eq!(validator.validate(&config), Ok(()), "{path}");
         }
     }
@@ -213,6 +252,19 @@ async fn the_schema_and_the_parser_agree_on_good_values_and_on_bad() {
             "[[], 'a:1', [{weight: 1}], [[]]]",
         ),
         ("pools.backends.wieght", "[]", "[1]"),
+        (
+            "pools.discovery",
+            "[{file: a.yaml}, {srv: _http._tcp.a.test}, {consul: {service: a}}]",
+            "[{}, {file: a.yaml, srv: _http._tcp.a.test}, {consul: {}}, {flie: a.yaml}]",
+        ),
+        (
+            "pools.affinity.unknown_backend",
+            "[{wait: 2s}, {grace: 0s}]",
+            "[{wait: soon}, {graze: 1s}]",
+        ),
+        ("pools.proxy_protocol", "[v1, v2]", "[v3]"),
+        ("tracing", "[{otlp: 'http://a:4318'}]", "[{}]"),
+        ("tracing.sample", "[0, 0.01, 1]", "[2, half]"),
         ("pools.balance", "[peak_ewma]", "[fastest]"),
         ("pools.hash", "[]", "[{header: a, cookie: b}]"),
         ("pools.tls", "[{}]", "[true, {cert: a.pem}]"),
@@ -261,7 +313,7 @@ async fn the_schema_and_the_parser_agree_on_good_values_and_on_bad() {
         for (values, is_good) in [(good, true), (bad, false)] {
             let values = yaml(values);
             for value in values.as_array().unwrap() {
-                let config = with(&base, path, value);
+                let config = with(&base_for(path, &base), path, value);
                 let verdicts = [parse(&config).map(drop), validator.validate(&config)];
                 let agreed = verdicts.iter().all(|it| it.is_ok() == is_good);
                 assert!(agreed, "{path}: {value}: {verdicts:#?}");
