@@ -71,6 +71,13 @@ impl Config {
         self
     }
 
+    /// Removes a key of the latest pool.
+    pub fn without_pool_key(mut self, key: &str) -> Self {
+        let (_, Settings(lines)) = self.pools.last_mut().expect("a pool");
+        lines.retain(|line| line.split(':').next() != Some(key));
+        self
+    }
+
     /// Replaces the backends of the latest pool.
     pub fn backends(self, backends: impl IntoIterator<Item: Display>) -> Self {
         let backends: Vec<_> = backends.into_iter().map(|b| b.to_string()).collect();
