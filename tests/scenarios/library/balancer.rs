@@ -291,6 +291,7 @@ async fn a_key_that_it_cannot_honour_is_refused_with_its_line() {
             plain().with("connections: {max_lifetime: 1m}"),
             "max_lifetime:",
         ),
+        (plain().with("proxy_protocol: v2"), "proxy_protocol:"),
         (pool(["'https://127.0.0.1:1'"]), "tls.server_name"),
     ] {
         let example = Example::spawn("the_example", config);
