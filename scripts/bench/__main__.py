@@ -85,7 +85,7 @@ def _compare_all(options: argparse.Namespace, known: Mapping[str, Contender]) ->
     plan = []
     for scenario in (SCENARIOS[name] for name in options.scenario or SCENARIOS):
         names = [name for name in scenario.contenders if name in (options.only or known)]
-        if names:
+        if names := [name for name in names if known[name].can_run(scenario)]:
             plan.append((scenario, _choose(names, scenario, known, options.baseline)))
     if not plan:
         raise BenchError("none of these contenders takes part in these scenarios")

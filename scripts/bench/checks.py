@@ -3,14 +3,16 @@
 Each check prepares the contender, and gives back what is to be verified after the load.
 """
 
+import json
 import random
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 
 from . import machine, store, tls
+from .client import get
 from .contenders import ACCESS_LOG
 from .errors import BenchError
-from .scenarios import HOST, SESSIONS, numbered
+from .scenarios import HOST, SAMPLE, SESSIONS, numbered
 from .stage import Proxy
 
 _Verify = Callable[[], None]
@@ -140,10 +142,40 @@ def _logs(proxy: Proxy) -> _Verify:
     return verify_forwarding
 
 
+def _relays(proxy: Proxy) -> _Verify:
+    """It takes the backends in turn, and adds no header."""
+    expected = set(proxy.stage.origin.addresses(wide=False))
+
+    def verify() -> None:
+        seen = {get(proxy.port, "/echo").strip() for _ in expected}
+        if seen != expected:
+            raise BenchError(f"the origin saw {sorted(seen)}, and not {sorted(expected)}")
+
+    proxy.server.wait_until(verify)
+    return verify
+
+
+def _traces(proxy: Proxy) -> _Verify:
+    """It has exported the spans of its sample, and dropped none to keep up."""
+    verify_forwarding = _forwards(proxy)
+
+    def count_spans() -> None:
+        spans = json.loads(get(proxy.admin_port, "/stats"))["tracing"]
+        # A request and its attempt have one each. The rest is a margin for chance.
+        if spans["dropped"] or spans["exported"] < 1.5 * SAMPLE * proxy.replies:
+            raise BenchError(f"its spans for {proxy.replies} replies: {spans}")
+
+    if proxy.contender.traces:
+        return lambda: proxy.server.wait_until(count_spans)
+    return verify_forwarding
+
+
 _CHECKS = {
     "forwards": _forwards,
     "calls": _calls,
     "sticks": _sticks,
     "spares origin": _spares_origin,
     "logs": _logs,
+    "relays": _relays,
+    "traces": _traces,
 }

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 from . import machine, store
 from .origin import MORE_HOSTS
-from .scenarios import NUMBER, REGEXES, ROUTES, WIDTH, numbered
+from .scenarios import NUMBER, REGEXES, ROUTES, SAMPLE, WIDTH, Scenario, numbered
 from .servers import Program
 
 ACCESS_LOG = "access.log"
@@ -39,6 +39,19 @@ class Contender:
     @property
     def logs(self) -> bool:
         return self.settings.get("access_log") == ACCESS_LOG
+
+    @property
+    def traces(self) -> bool:
+        return "tracing" in self.settings.get("cirque_top", "")
+
+    def can_run(self, scenario: Scenario) -> bool:
+        needs_stream = scenario.tcp and self.product == "nginx"
+        return not needs_stream or machine.nginx_stream_loader() is not None
+
+    def for_tcp(self) -> "Contender":
+        program = replace(self.program, template=f"tcp-{self.program.template}")
+        settings = {**self.settings, "load_stream": machine.nginx_stream_loader() or ""}
+        return replace(self, program=program, settings=settings)
 
     def version(self) -> str:
         number = machine.version_of(self.program.executable, self.program.version_flag)
@@ -74,6 +87,10 @@ def contenders(cirque_path: str) -> dict[str, Contender]:
         "cirque": cirque(),
         "cirque-general": cirque("`express: false`", express="false"),
         "cirque-log": cirque("logging", access_log=ACCESS_LOG),
+        "cirque-traced": cirque(
+            "tracing",
+            cirque_top=f"tracing: {{otlp: 'http://127.0.0.1:@collector_port', sample: {SAMPLE}}}",
+        ),
         "cirque-wide": cirque(
             "wide",
             more_backends="\n      ".join(backends),

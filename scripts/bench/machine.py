@@ -86,6 +86,18 @@ def version_of(program: str, flag: str) -> str:
     return version[0] if version else "(unknown version)"
 
 
+def nginx_stream_loader() -> str | None:
+    """The line of config that gives nginx its stream module, or None if it has no such module."""
+    result = subprocess.run([locate("nginx"), "-V"], capture_output=True, text=True, timeout=10)
+    if "--with-stream" in result.stderr.split():
+        return ""
+    if directory := re.search(r"--modules-path=(\S+)", result.stderr):
+        module = Path(directory[1], "ngx_stream_module.so")
+        if module.exists():
+            return f"load_module {module};"
+    return None
+
+
 def describe() -> str:
     model = re.search(r"^model name\s*: (.*)", Path("/proc/cpuinfo").read_text(), re.MULTILINE)
     processor = model[1] if model else platform.machine()

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from . import client, machine
-from .scenarios import WIDTH, Scenario
+from .scenarios import BULK, WIDTH, Scenario
 from .servers import Program, serve
 
 _PROGRAM = Program("nginx", ["-c"], "origin.conf")
@@ -34,12 +34,15 @@ def start_origin(scenario: Scenario, wide: bool = False) -> Iterator[Origin]:
         {f"backend_{letter}": machine.free_port() for letter in "abc"}, machine.free_port()
     )
     protocol = " http2" if scenario.grpc else ""
+    is_bulk = scenario.path == BULK
     values = {
         "listens": "\n".join(f"listen {address}{protocol};" for address in origin.addresses(wide)),
         "status_port": origin.status_port,
         "kibibyte": "x" * 1024,
-        "reply": "$kibibyte" * scenario.reply_kib,
+        "reply": "$kibibyte" * (1 if is_bulk else scenario.reply_kib),
     }
     with serve("origin", _PROGRAM, machine.LOAD_CORE, values) as server:
+        if is_bulk:
+            server.config.with_name(BULK.lstrip("/")).write_bytes(b"x" * scenario.reply_bytes)
         server.wait_until_ready(origin.status_port, "/")
         yield origin

@@ -59,13 +59,24 @@ class Comparison:
         rival = self.best_rival
         return f"{result.ratio_to(rival):.2f}" if result and rival else _NONE
 
+    def per_cpu_second(self, result: Result) -> str:
+        replies = 1 / median(result.costs)
+        if self.scenario.counts == "bytes":
+            return f"{replies * self.scenario.reply_bytes / 2**30:.2f} GiB"
+        return f"{replies:,.0f} connections"
+
 
 def details(comparison: Comparison) -> str:
     rows = [
         [each.contender.label, each.rate, each.p50, each.p99, each.cost, comparison.ratio(each)]
         for each in comparison.results.values()
     ]
-    return table(["Contender", "Requests/s", "p50", "p99", "Cost", "Ratio"], rows)
+    heads = ["Contender", "Requests/s", "p50", "p99", "Cost", "Ratio"]
+    if comparison.scenario.counts:
+        heads.append("Per CPU-second")
+        for row, result in zip(rows, comparison.results.values(), strict=True):
+            row.append(comparison.per_cpu_second(result))
+    return table(heads, rows)
 
 
 def summary(comparisons: Sequence[Comparison]) -> str:
@@ -86,6 +97,9 @@ def _summary_row(comparison: Comparison) -> list[str]:
         against += f" at {rival.cost}"
     if cirque and rival and "redis" in results:
         title += f": {cirque.rate} a second, and {rival.rate} direct"
+    if cirque and rival and scenario.counts:
+        ours, theirs = (comparison.per_cpu_second(each) for each in (cirque, rival))
+        title += f": {ours} a CPU-second, against {theirs}"
     return [
         title,
         *(each.cost if each else _NONE for each in columns),

@@ -15,8 +15,14 @@ ROUTES = 10_000
 REGEXES = 100
 # The file that is served, which is as long as a reply of the origin.
 PAGE = "page.html"
+# A reply that is too long for nginx's config, so the origin sends it from a file.
+BULK = "/bulk"
+# The share of requests that are traced.
+SAMPLE = 0.01
 # In a path or a header, it stands for each number below `distinct_requests` in turn.
 NUMBER = "NNNNN"
+
+_Check = Literal["forwards", "calls", "sticks", "spares origin", "logs", "relays", "traces"]
 
 _FILES_ON_DISK = 1500
 _BROWSER_HEADERS = {
@@ -93,7 +99,11 @@ class Scenario:
     resumes: bool = False
     needs_store: bool = False
     needs_files: bool = False
-    check: Literal["forwards", "calls", "sticks", "spares origin", "logs"] = "forwards"
+    # The contenders pass the bytes on unread, by the templates whose names begin with `tcp-`.
+    tcp: bool = False
+    # What is also reported for each CPU-second.
+    counts: Literal["bytes", "connections"] | None = None
+    check: _Check = "forwards"
     directives: Directives = field(default_factory=Directives)
 
     @property
@@ -190,7 +200,19 @@ _SITE = Directives(
     http-response set-header X-Frame-Options DENY""",
 )
 _KEYS = Directives(cirque_routes="- {path: /kv, redis: {url: 'redis://127.0.0.1:@store_port'}}")
+# The cheapest settings found. With `splice-auto` HAProxy costs as much here as when it copies, and
+# its default pipes of 64 KiB double its cost. nginx cannot splice.
+_TCP_BULK = Directives(
+    nginx_location="proxy_buffer_size 256k;",
+    haproxy_global="tune.pipesize 1048576",
+    haproxy_backend="option splice-request\n    option splice-response",
+)
+# Each saves HAProxy one packet of a handshake.
+_TCP_CONNECTIONS = Directives(
+    haproxy_backend="option tcp-smart-accept\n    option tcp-smart-connect"
+)
 
+_TCP = Scenario("TCP, exchanges of 1 KiB on open connections", tcp=True, check="relays")
 _HANDSHAKE = Scenario(
     "Full TLS 1.3 handshake, P-256",
     source="handshakes",
@@ -259,9 +281,34 @@ SCENARIOS = {
         check="calls",
         directives=_GRPC,
     ),
+    "tcp": _TCP,
+    "tcp-bulk": replace(
+        _TCP,
+        title="TCP, downloads of 1 MiB",
+        connections=8,
+        seconds=1,
+        path=BULK,
+        reply_kib=1024,
+        counts="bytes",
+        directives=_TCP_BULK,
+    ),
+    "tcp-connections": replace(
+        _TCP,
+        title="TCP, a new connection for each exchange",
+        seconds=1,
+        headers={**_BROWSER_HEADERS, "Connection": "close"},
+        counts="connections",
+        directives=_TCP_CONNECTIONS,
+    ),
     "idle": Scenario("Memory per idle connection", source="idle", connections=5000),
     "log": Scenario(
         "Access log to a file", subject="cirque-log", rivals=["cirque"], seconds=1, check="logs"
+    ),
+    "traced": Scenario(
+        f"GET, 1 KiB, with {SAMPLE:.0%} traced",
+        subject="cirque-traced",
+        rivals=["cirque"],
+        check="traces",
     ),
     "wide": Scenario(
         f"{WIDTH:,} backends and {WIDTH:,} routes",

@@ -113,11 +113,14 @@ def _files(scenario: Scenario) -> Iterator[Path]:
 
 @contextmanager
 def _start_proxy(contender: Contender, stage: Stage) -> Iterator[Proxy]:
+    if stage.scenario.tcp:
+        contender = contender.for_tcp()
     port, admin_port = machine.free_port(), machine.free_port()
     values = {
         "port": port,
         "admin_port": admin_port,
         "store_port": stage.store_port,
+        "collector_port": stage.origin.status_port,
         "certificate": stage.certificate,
         "files": stage.files,
         "scheme": stage.scenario.scheme,
