@@ -8,4 +8,4 @@ mod messages;
 mod networks;
 mod real_clients;
 mod routes;
-mod setting;
+pub mod setting;
