@@ -37,6 +37,15 @@ scenario("it is legible in light and dark, and fits a phone", async (setting) =>
   const page = await setting.open(cirque.admin);
   cirque.reload({ ["wrong".repeat(30)]: true });
   await shows(page.locator("#verdict"), /^The last reload failed · 1 backend down · 1 backend draining$/);
+  const stats = await (await fetch(`${cirque.admin}stats`)).json();
+  const long = "long".repeat(60);
+  stats.tracing = { exported: 1, dropped: 1, error: long };
+  for (const each of Object.values(stats.pools)) {
+    each.discovery = { source: "kubernetes", target: long, up: false, error: long };
+    each.tcp = { connections: 1e9, failures: 1e3, bytes_received: 1e12, bytes_sent: 1e12 };
+  }
+  await page.route("**/stats", (route) => route.fulfill({ json: stats }));
+  await shows(page.locator(".discovery-failure"), /longlong/);
 
   for (const colorScheme of /** @type {const} */ (["light", "dark"])) {
     await page.emulateMedia({ colorScheme });

@@ -101,7 +101,7 @@ class Setting {
     return { child, stop, output };
   }
 
-  /** @param {object} settings All but the listeners. */
+  /** @param {object} settings The listeners and the admin API may be left out. */
   async cirque(settings) {
     const anyPort = { address: "127.0.0.1:0" };
     const rewrite = (/** @type {object} */ changes) => {
@@ -116,6 +116,7 @@ class Setting {
     return {
       child,
       stop,
+      front: `${front}/`,
       admin: `${admin}/`,
       /** @param {string} target */
       async get(target) {

@@ -23,7 +23,18 @@
  * @property {number} requests
  * @property {number} errors
  *
- * @typedef {Totals & {queued: number, affinity: string | null, when_all_down: string, backends: Backend[]}} Pool
+ * @typedef {{source: string, target: string, up: boolean, error: string | null}} Discovery
+ * @typedef {{connections: number, failures: number, bytes_received: number, bytes_sent: number}} Tcp
+ *
+ * @typedef {object} Pool
+ * @property {number} requests
+ * @property {number} queued
+ * @property {string | null} affinity
+ * @property {string} when_all_down
+ * @property {Backend[]} backends
+ * @property {Discovery | null} [discovery]
+ * @property {Tcp | null} [tcp]
+ * @property {Record<string, number> | null} [unknown_backend] By result.
  *
  * @typedef {object} Store
  * @property {string} kind
@@ -68,8 +79,9 @@
  * @property {Record<string, Pool>} pools
  * @property {Record<string, Totals>} routes
  * @property {Record<string, number>} mirrored
- * @property {Certificate[]} [certificates] An open page may outlive a return to a version without these two.
+ * @property {Certificate[]} [certificates] An open page may outlive a return to a version without these three.
  * @property {{full: number, resumed: number, openssl: number, quic: number}} [handshakes]
+ * @property {{exported: number, dropped: number, error: string | null} | null} [tracing]
  */
 
 /** A late reading is soon replaced by the next. What an operator asks for is worth a longer wait. */

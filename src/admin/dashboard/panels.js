@@ -1,9 +1,10 @@
-// The verdict, the caches, the store, memory, the last reload, the failures, and the routes that have names.
+// The verdict, the caches, the store, memory, the last reload, traces, the failures, and the routes that have names.
 
 import { CONDITIONS, conditionOf, takesRequests } from "./backend.js";
 import { certificateTroubles } from "./certificates.js";
 import { fill, make, part, write } from "./dom.js";
 import { bytes, count, counted, percent, span, UNKNOWN } from "./format.js";
+import { isDiscoveryFailing } from "./pools.js";
 
 /** @import { Stats } from "./api.js" */
 /** @import { Tone } from "./dom.js" */
@@ -26,13 +27,14 @@ const named = (pools) =>
   pools.length > POOLS_NAMED ? counted(pools.length, "pool") : pools.map(([name]) => name).join(", ");
 
 /** What matters most, in one line. @param {Stats} stats @returns {{text: string, tone: Tone}} */
-export function verdict({ pools, store, memory, reloads, response_tiers, certificates = [] }) {
+export function verdict({ pools, store, memory, reloads, response_tiers, certificates = [], tracing }) {
   const backends = Object.values(pools).flatMap((pool) => pool.backends);
   const out = Object.entries(pools).filter(([, pool]) => !pool.backends.some(takesRequests));
   const tried = out.filter(
     ([, pool]) => pool.when_all_down === "try" && pool.backends.some((it) => it.state === "down"),
   );
   const refusing = out.filter((pool) => !tried.includes(pool));
+  const undiscovered = Object.entries(pools).filter(([, pool]) => isDiscoveryFailing(pool));
   const states = CONDITIONS.flatMap((condition) => {
     const number = backends.filter((backend) => conditionOf(backend) === condition).length;
     return number > 0 && condition !== "up" ? `${counted(number, "backend")} ${condition}` : [];
@@ -41,10 +43,12 @@ export function verdict({ pools, store, memory, reloads, response_tiers, certifi
   const problems = [
     refusing.length > 0 && `No backend serves ${named(refusing)}`,
     tried.length > 0 && `Backends that are down serve ${named(tried)}`,
+    undiscovered.length > 0 && `Discovery is failing for ${named(undiscovered)}`,
     !store.up && "The store is down",
     memory.pressure !== "low" && "Memory is short",
     Object.values(response_tiers).some(({ state }) => state === "failing") && "A tier of the response cache is failing",
     reloads.error !== null && "The last reload failed",
+    tracing?.error && "Spans cannot be exported",
     ...troubles.map(({ text }) => text),
     ...states,
   ].filter(Boolean);
@@ -150,6 +154,21 @@ function showReload({ reloads: { succeeded, failed, error, at_uptime_ms }, uptim
 }
 
 /** @param {Stats} stats */
+function showTraces({ tracing }) {
+  part("#traces").hidden = !tracing;
+  if (!tracing) return;
+  const { exported, dropped, error } = tracing;
+  fill(part("#traces"), [
+    error === null ? heading("Traces", "on", "good") : heading("Traces", "failing", "warn"),
+    facts([
+      ["Spans exported", count(exported)],
+      ["Spans dropped", count(dropped)],
+      ["Error", error],
+    ]),
+  ]);
+}
+
+/** @param {Stats} stats */
 function showFailures({ failures }) {
   const seen = Object.entries(failures).filter(([, number]) => number > 0);
   const total = seen.reduce((sum, [, number]) => sum + number, 0);
@@ -180,6 +199,6 @@ function showMirrored({ mirrored }) {
 export function showPanels(stats) {
   const { version, uptime_ms, connections } = stats;
   write(part("#process"), `${version} · up ${span(uptime_ms)} · ${counted(connections, "connection")}`);
-  for (const show of [showCaches, showTiers, showNotStored]) show(stats);
+  for (const show of [showCaches, showTiers, showNotStored, showTraces]) show(stats);
   for (const show of [showStore, showMemory, showReload, showFailures, showRoutes, showMirrored]) show(stats);
 }

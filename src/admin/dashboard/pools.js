@@ -2,7 +2,7 @@
 
 import { BackendRow, CONDITIONS, conditionOf, takesRequests } from "./backend.js";
 import { copyOf, find, List, More, make, part, write } from "./dom.js";
-import { count, rounded } from "./format.js";
+import { bytes, count, counted, rounded } from "./format.js";
 
 /** @import { Backend, Pool, Stats } from "./api.js" */
 /** @import { History } from "./history.js" */
@@ -21,6 +21,30 @@ function rearrange() {
   redraw();
 }
 
+/** @param {Pool} pool */
+export const isDiscoveryFailing = ({ discovery }) => discovery?.up === false;
+
+/** @param {Pool} pool */
+function discoveryFailure(pool) {
+  if (!isDiscoveryFailing(pool)) return "";
+  const effect = pool.backends.length > 0 ? "these backends may be out of date" : "the pool has no backends";
+  return `Discovery is failing, so ${effect}: ${pool.discovery?.error ?? "the source has not answered yet"}`;
+}
+
+/** @param {Pool} pool */
+function tcpTraffic({ tcp }) {
+  if (!tcp) return "";
+  const moved = `${bytes(tcp.bytes_received)} from clients · ${bytes(tcp.bytes_sent)} to clients`;
+  return `TCP: ${counted(tcp.connections, "connection")} · ${count(tcp.failures)} failed · ${moved}`;
+}
+
+/** @param {Pool} pool */
+function unknownBackends({ unknown_backend }) {
+  const seen = Object.entries(unknown_backend ?? {}).filter(([, number]) => number > 0);
+  const results = seen.map(([result, number]) => `${count(number)} ${result.replaceAll("_", " ")}`);
+  return seen.length > 0 ? `Sessions of backends unknown here: ${results.join(" · ")}` : "";
+}
+
 class PoolView {
   element = make("section", "pool", copyOf("pool"));
   #more = new More(part(".more", this.element), "backend", rearrange);
@@ -35,19 +59,24 @@ class PoolView {
 
   /** @param {Pool} pool @param {Backend[]} matches @param {History} history @param {boolean} hold */
   update(pool, matches, history, hold) {
-    const { backends, affinity, queued } = pool;
+    const { backends, affinity, queued, discovery } = pool;
     const up = backends.filter(({ state }) => state === "up").length;
     const serving = backends.filter(takesRequests).length;
-    const tone = serving === 0 ? "bad" : backends.some((it) => conditionOf(it) !== "up") ? "warn" : "good";
+    const troubled = isDiscoveryFailing(pool) || backends.some((it) => conditionOf(it) !== "up");
+    const tone = serving === 0 ? "bad" : troubled ? "warn" : "good";
     write(part(".standing", this.element), `${count(up)} of ${count(backends.length)} up`, tone);
 
-    const rate = history.rate(pool.requests, this.name);
+    const rate = pool.tcp && pool.requests === 0 ? null : history.rate(pool.requests, this.name);
     const facts = [
       affinity && `affinity: ${affinity}`,
       rate !== null && `${rounded(rate)} requests/s`,
       queued > 0 && `${count(queued)} queued`,
     ];
     write(part(".facts", this.element), facts.filter(Boolean).join(" · "));
+    write(part(".discovery-failure", this.element), discoveryFailure(pool));
+    write(part(".discovery", this.element), discovery ? `Discovery: ${discovery.source} ${discovery.target}` : "");
+    write(part(".tcp", this.element), tcpTraffic(pool));
+    write(part(".unknown-backend", this.element), unknownBackends(pool));
 
     const shown = this.rows.show(hold ? backends : matches, this.#more.limit, hold);
     for (const [row, backend] of shown) {
@@ -73,11 +102,12 @@ function select(name, pool, words) {
     );
   };
   const matches = pool.backends.filter(wanted).sort((a, b) => rank(a) - rank(b));
-  const out = !pool.backends.some(takesRequests);
-  // A pool whose host names have no addresses has no backend to match, and is a problem itself.
-  const empty = pool.backends.length === 0 && words.every((word) => name.toLowerCase().includes(word));
+  const first = !pool.backends.some(takesRequests) || isDiscoveryFailing(pool);
+  // A pool that is empty, or whose source fails, is a problem itself, though no backend of it may match.
+  const isProblem = pool.backends.length === 0 || isDiscoveryFailing(pool);
+  const named = isProblem && words.every((word) => name.toLowerCase().includes(word));
   const [worst] = matches;
-  return { name, pool, matches, wanted: empty || worst !== undefined, rank: worst && !out ? rank(worst) : -1 };
+  return { name, pool, matches, wanted: named || worst !== undefined, rank: worst && !first ? rank(worst) : -1 };
 }
 
 /** @param {Stats} stats @param {History} history */
