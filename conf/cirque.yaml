@@ -88,7 +88,7 @@ pools:
       max_lifetime: 10m
       # max: 100              # requests in flight
       queue_timeout: 5s
-    # affinity: {mode: cookie}    # cookie | learn | assign | mcp
+    # affinity: {mode: cookie}    # cookie | learn | assign | mcp | address
 
 routes:                       # the most specific host wins, then the longest path
   - pool: web

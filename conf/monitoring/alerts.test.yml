@@ -308,6 +308,33 @@ tests:
           - exp_labels: {severity: warning, pool: web}
             exp_annotations: {summary: Over 5% of requests to web take more than a second}
 
+  - name: a source of backends that keeps failing, but not one that restarts
+    interval: 1m
+    input_series:
+      - {series: 'cirque_discovery_up{instance="a", pool="web", source="consul"}', values: 1 0x9}
+      - {series: 'cirque_discovery_up{instance="a", pool="api", source="kubernetes"}', values: 1 0 0 1 1 0 0 1x3}
+      - {series: 'cirque_discovery_up{instance="b", pool="web", source="consul"}', values: 1x10}
+    alert_rule_test:
+      - {alertname: CirqueDiscoveryFailing, eval_time: 5m}
+      - alertname: CirqueDiscoveryFailing
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, pool: web, source: consul}
+            exp_annotations: {summary: a cannot learn the backends of pool web from consul}
+
+  - name: spans that keep being dropped, but not one lost batch
+    interval: 1m
+    input_series:
+      - {series: 'cirque_spans_total{instance="a", result="dropped"}', values: 0+50x20}
+      - {series: 'cirque_spans_total{instance="b", result="dropped"}', values: 0x9 1024x10}
+      - {series: 'cirque_spans_total{instance="b", result="exported"}', values: 0+900x20}
+    alert_rule_test:
+      - alertname: CirqueSpansDropped
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, result: dropped}
+            exp_annotations: {summary: a keeps dropping spans}
+
   - name: an outage of the store, but not a failover
     interval: 1m
     input_series:

@@ -35,6 +35,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} dropped lines of its access log"
 
+      - alert: CirqueSpansDropped
+        expr: rate(cirque_spans_total{result="dropped"}[5m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} keeps dropping spans"
+
   - name: cirque-pools
     rules:
       # Every pool has the first series, even one whose host name gives no backend at all.
@@ -44,6 +51,14 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "Pool {{ $labels.pool }} has no backend in service on {{ $labels.instance }}"
+
+      # The last good backends serve meanwhile, so clients see nothing until those are replaced.
+      - alert: CirqueDiscoveryFailing
+        expr: cirque_discovery_up == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot learn the backends of pool {{ $labels.pool }} from {{ $labels.source }}"
 
       - alert: CirqueBackendDown
         expr: count by (job, pool, backend) (cirque_backend_up == 0)

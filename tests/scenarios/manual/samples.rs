@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 
 use super::trial::Trial;
 use super::{ROOT, Validator, keys_in, schema, yaml};
+use crate::harness::Command;
 
 /// Keys that mark a file as Compose's, Prometheus's, Grafana's or Kubernetes's. Whatever has none
 /// of them is taken for Cirque's, so a misspelt key cannot get a sample skipped.
@@ -18,6 +19,9 @@ const OF_OTHER_PROGRAMS: [&str; 6] = [
     "panels",
     "apiVersion",
 ];
+
+/// A list of backends, which is checked with the sample that names it.
+const LISTED: &str = "conf/backends/web.yaml";
 
 fn is_ours(config: &Value) -> bool {
     OF_OTHER_PROGRAMS.iter().all(|key| config[key].is_null())
@@ -102,7 +106,9 @@ fn completed(text: &str, schema: &Value) -> String {
     }
     config["routes"] = routes;
     for pool in config["pools"].as_object_mut().unwrap().values_mut() {
-        supply(&mut pool["backends"], json!(["127.0.0.1:1"]));
+        if pool.get("discovery").is_none() {
+            supply(&mut pool["backends"], json!(["127.0.0.1:1"]));
+        }
     }
     format!("{config:#}")
 }
@@ -123,6 +129,7 @@ async fn every_sample_passes_check_and_the_schema() {
     let files = ["conf", "packaging"].map(|it| files_below(Path::new(ROOT).join(it)));
     let files = files.concat().into_iter();
     let files = files.filter(|path| has_extension(path, &["yaml", "yml", "json"]));
+    let files = files.filter(|path| !path.ends_with(LISTED));
     let samples = files.map(|path| (path.clone(), fs::read_to_string(path).unwrap()));
     let samples: Vec<_> = samples.filter(|(_, text)| is_ours(&yaml(text))).collect();
 
@@ -132,6 +139,13 @@ async fn every_sample_passes_check_and_the_schema() {
             .any(|(path, _)| path.ends_with("conf/tls.yaml"))
     );
     assert_accepted(&samples).await;
+}
+
+#[tokio::test]
+async fn the_sample_list_of_backends_gets_no_warning() {
+    let check = Command::new("check").config(format!("{ROOT}/conf/discovery.yaml"));
+
+    check.run().await.text();
 }
 
 #[tokio::test]

@@ -23,6 +23,14 @@ impl Trial {
 
     pub async fn check(&self, text: &str) -> Result<(), String> {
         let mut config = yaml(text);
+        if !cfg!(feature = "kubernetes") && config.to_string().contains("\"kubernetes\":") {
+            // Such a build can still vouch for the rest.
+            let pools = config["pools"].as_object_mut().into_iter().flatten();
+            for source in pools.filter_map(|(_, pool)| pool.get_mut("discovery")) {
+                *source = json!({"srv": "_http._tcp.web.test"});
+            }
+            return self.check_text(&config.to_string()).await;
+        }
         let Some(peers) = config.pointer_mut("/store/peers") else {
             return self.check_text(text).await;
         };

@@ -100,6 +100,7 @@ async fn prometheus_has_all_that_the_alerts_ask_for_and_notices_what_is_wrong() 
     }
     assert!(!prometheus.finds("ALERTS{pool='web'}").await);
     for raised in [
+        "ALERTS{alertname='CirqueDiscoveryFailing', pool='listed', source='file'}",
         "ALERTS{alertname='CirqueCertificateMissing', name='refused.test'}",
         "ALERTS{alertname='CirqueCertificateExpiring'}",
         "count(ALERTS{alertname='CirqueCertificateInvalid'}) == 2",

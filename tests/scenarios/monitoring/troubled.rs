@@ -4,8 +4,9 @@ use crate::acme::setting::*;
 
 pub const TOKEN: &str = "for-prometheus";
 
-/// Its pool `gone` has lost its backend. Of its ACME names one has a certificate and one is
-/// refused, and its files are expiring, expired and not yet valid.
+/// Its pool `gone` has lost its backend, `listed` has lost its file, and its collector is dead. Of
+/// its ACME names one has a certificate and one is refused, and its files are expiring, expired
+/// and not yet valid.
 pub struct Troubled {
     pub cirque: Cirque,
     pub origin: Origin,
@@ -36,10 +37,20 @@ impl Troubled {
             .route("{pool: web}")
             .route("{path: /gone, pool: gone}")
             .top(format!("listeners: [{{{free}}}, {{{free}, tls: {tls}}}]"))
-            .top(format!("admin: {{{free}, token: {TOKEN}}}"));
+            .top(format!("admin: {{{free}, token: {TOKEN}}}"))
+            .top(format!("tracing: {{otlp: 'http://{}'}}", dead.address()))
+            .top("include: pool.yaml");
+        let launch = Launch::run(config)
+            .file(
+                "pool.yaml",
+                "pools: {listed: {discovery: {file: list.yaml}}}",
+            )
+            .file("list.yaml", format!("[{origin}]"));
+        let cirque = Cirque::ready(launch.spawn()).await;
+        std::fs::remove_file(cirque.path("list.yaml")).unwrap();
 
         let troubled = Self {
-            cirque: Cirque::start(config).await,
+            cirque,
             origin,
             _dead: dead,
             _files: files,
