@@ -25,7 +25,8 @@ fn every_sample_loads() {
     }
     // The first loads only on a host that it names.
     let loads_here = |path: &&std::path::PathBuf| {
-        !path.ends_with("peers.yaml") && (cfg!(feature = "kubernetes") || !path.ends_with("kubernetes.yaml"))
+        !path.ends_with("peers.yaml")
+            && (cfg!(feature = "kubernetes") || !path.ends_with("kubernetes.yaml"))
     };
     for path in samples.iter().filter(loads_here) {
         let text = fs::read_to_string(path).unwrap();

@@ -156,6 +156,10 @@ fn each_affinity_mode_takes_its_own_sources() {
         assert_eq!(
             valid(&affinity(keys)).pools[0].affinity,
             Some(Affinity {
+                unknown_backend: UnknownBackend {
+                    wait: Duration::from_secs(1),
+                    grace: Duration::from_secs(30)
+                },
                 mode,
                 ttl: secs(ttl),
                 strict,

@@ -142,7 +142,7 @@ fn a_backend_is_named_by_its_address_unless_it_has_a_name() {
     let seen: Vec<_> = config.pools[0]
         .backends
         .iter()
-        .map(|b| (b.name.as_str(), b.weight.get(), b.drain, b.backup))
+        .map(|b| (b.name.as_str(), b.weight.get(), b.drain, b.is_backup()))
         .collect();
     assert_eq!(
         seen,
