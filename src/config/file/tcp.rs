@@ -8,7 +8,7 @@ use crate::config::schema::Form::{Boolean, Example};
 
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
-#[schemars(extend("anyOf" = [{"required": ["pool"]}, {"required": ["sni"]}]))]
+#[schemars(extend("not" = {"properties": {"pool": false, "sni": false}}))]
 pub struct Tcp {
     /// The pool for every connection that `sni` does not take. With `tls`, their TLS ends here.
     pub pool: Scalar,

@@ -3,6 +3,7 @@
 use std::future::poll_fn;
 use std::pin::pin;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use futures::future::OptionFuture;
 use tokio::sync::SetOnce;
@@ -12,6 +13,10 @@ use super::Record;
 use crate::proxy::body::{Pump, Source, State};
 use crate::proxy::{Failure, Http1, Next};
 use crate::wire::{Frame, Stream, Timer};
+
+/// How long a side may leave unread what the other said before its reset. It may be stuck in a write
+/// that nobody takes any more.
+const LAST_WORDS_LIMIT: Duration = Duration::from_secs(2);
 
 pub struct Relay {
     client: Side,
@@ -124,6 +129,9 @@ impl Relay {
                 |one: &Side, other: &Side| one.is_done() && (one.peer.is_gone || other.is_done());
             if ends_all(client, backend) || ends_all(backend, client) {
                 return Poll::Ready(Ok(()));
+            }
+            if client.peer.is_gone || backend.peer.is_gone {
+                return timer.poll_expired(cx, limit.min(LAST_WORDS_LIMIT)).map(Ok);
             }
             timer
                 .poll_expired(cx, limit)

@@ -6,6 +6,9 @@ use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::time::Duration;
 
 use log::warn;
+use rustix::net::{SocketFlags, acceptfrom_with};
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
 use tokio::time::{Instant, sleep};
 
 use super::Dealer;
@@ -23,14 +26,15 @@ pub struct Acceptor {
 
 impl Acceptor {
     pub async fn run(mut self, socket: TcpListener) -> io::Result<()> {
-        let socket = tokio::net::TcpListener::from_std(socket)?;
+        // Tokio's listener would register each connection here, and another runtime may serve it.
+        let socket = AsyncFd::with_interest(socket, Interest::READABLE)?;
         let mut stop = self.dealer.stop.clone();
         loop {
             let accepted = tokio::select! {
-                accepted = socket.accept() => accepted,
+                accepted = socket.async_io(Interest::READABLE, accept) => accepted,
                 _ = stop.changed() => break,
             };
-            match accepted.and_then(|(client, peer)| Ok((client.into_std()?, peer))) {
+            match accepted {
                 Ok((client, peer)) => self.deal(client, peer),
                 Err(cause) if cause.kind() == ErrorKind::ConnectionAborted => {}
                 Err(cause) => {
@@ -40,9 +44,9 @@ impl Acceptor {
             }
         }
         // Those in the backlog believe that they are connected, and closing would reset them.
-        let socket = socket.into_std()?;
-        for (client, peer) in std::iter::from_fn(|| socket.accept().ok()).take(LAST_ACCEPTS) {
-            client.set_nonblocking(true)?;
+        for (client, peer) in
+            std::iter::from_fn(|| accept(socket.get_ref()).ok()).take(LAST_ACCEPTS)
+        {
             self.deal(client, peer);
         }
         Ok(())
@@ -72,4 +76,12 @@ impl Acceptor {
             }
         });
     }
+}
+
+fn accept(socket: &TcpListener) -> io::Result<(TcpStream, SocketAddr)> {
+    let (client, peer) = acceptfrom_with(socket, SocketFlags::NONBLOCK | SocketFlags::CLOEXEC)?;
+    Ok((
+        client.into(),
+        peer.ok_or(ErrorKind::ConnectionAborted)?.try_into()?,
+    ))
 }
