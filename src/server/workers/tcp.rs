@@ -3,12 +3,12 @@
 use std::fmt::Display;
 use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::os::fd::{AsFd, OwnedFd};
 use std::time::Duration;
 
 use log::warn;
 use rustix::net::{SocketFlags, acceptfrom_with};
 use tokio::io::Interest;
-use tokio::io::unix::AsyncFd;
 use tokio::time::{Instant, sleep};
 
 use super::Dealer;
@@ -26,12 +26,13 @@ pub struct Acceptor {
 
 impl Acceptor {
     pub async fn run(mut self, socket: TcpListener) -> io::Result<()> {
-        // Tokio's listener would register each connection here, and another runtime may serve it.
-        let socket = AsyncFd::with_interest(socket, Interest::READABLE)?;
+        // Tokio's listener would register each connection with this runtime, though another may serve
+        // it. A stream is the one safe way to be told only that the socket is ready.
+        let socket = tokio::net::TcpStream::from_std(OwnedFd::from(socket).into())?;
         let mut stop = self.dealer.stop.clone();
         loop {
             let accepted = tokio::select! {
-                accepted = socket.async_io(Interest::READABLE, accept) => accepted,
+                accepted = socket.async_io(Interest::READABLE, || accept(&socket)) => accepted,
                 _ = stop.changed() => break,
             };
             match accepted {
@@ -44,9 +45,7 @@ impl Acceptor {
             }
         }
         // Those in the backlog believe that they are connected, and closing would reset them.
-        for (client, peer) in
-            std::iter::from_fn(|| accept(socket.get_ref()).ok()).take(LAST_ACCEPTS)
-        {
+        for (client, peer) in std::iter::from_fn(|| accept(&socket).ok()).take(LAST_ACCEPTS) {
             self.deal(client, peer);
         }
         Ok(())
@@ -78,7 +77,7 @@ impl Acceptor {
     }
 }
 
-fn accept(socket: &TcpListener) -> io::Result<(TcpStream, SocketAddr)> {
+fn accept(socket: impl AsFd) -> io::Result<(TcpStream, SocketAddr)> {
     let (client, peer) = acceptfrom_with(socket, SocketFlags::NONBLOCK | SocketFlags::CLOEXEC)?;
     Ok((
         client.into(),
