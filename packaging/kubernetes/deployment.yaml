@@ -43,8 +43,9 @@ spec:
           ports:
             - {name: http, containerPort: 8080}
             - {name: admin, containerPort: 9090}
+          # A rollout stops at a replica that cannot list its backends.
           startupProbe:
-            httpGet: {path: /healthz, port: admin}
+            httpGet: {path: "/readyz?discovery=true", port: admin}
             periodSeconds: 1
             failureThreshold: 60
           livenessProbe:

@@ -43,6 +43,8 @@ pub struct Admin {
     pub ready: AtomicBool,
     /// From when an upgrade begins. A change made here then would not reach the new process.
     pub handing_over: AtomicBool,
+    /// Until the process that this one took over from has gone.
+    pub has_predecessor: AtomicBool,
     stats: StatsCache,
     reloader: mpsc::Sender<ReloadRequest>,
     reloads: Mutex<Reloads>,
@@ -74,6 +76,7 @@ impl Admin {
             keyspaces: Keyspaces::default(),
             ready: AtomicBool::new(false),
             handing_over: AtomicBool::new(false),
+            has_predecessor: AtomicBool::new(false),
             stats: StatsCache::default(),
             reloader,
             reloads: Mutex::default(),

@@ -1,14 +1,16 @@
 //! The routes under `/pools`: orders to backends, and sessions. An `Err` is a refusal.
 
+use std::sync::atomic::Ordering::SeqCst;
+
 use http::StatusCode;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::Admin;
 use super::json::{done, error};
 use crate::affinity::Rule;
 use crate::routing::Snapshot;
 use crate::store;
-use crate::upstream::{Order, Usage};
+use crate::upstream::{Order, Pool};
 use crate::wire::{Reply, query_value};
 use crate::worker::Local;
 
@@ -36,9 +38,9 @@ impl Admin {
             }
         };
         let pool = &snapshot.pools[index_of(&snapshot, name)?];
-        if !pool.has_backend(backend) {
-            return Err(not_found(NO_BACKEND));
-        }
+        let addressee = pool
+            .addressee(backend, order)
+            .ok_or_else(|| not_found(NO_BACKEND))?;
         let shared = match is_for_fleet {
             true if !fleet.is_shared() => {
                 return Err(error(
@@ -46,14 +48,14 @@ impl Admin {
                     "`scope=fleet` needs a shared `store`",
                 ));
             }
-            true => Some(fleet.give(pool, backend, order).await),
+            true => Some(fleet.give(pool, addressee, order).await),
             false => {
-                pool.order(backend, order);
+                pool.order(addressee, order);
                 None
             }
         };
         let mut answer =
-            json!({"pool": name, "backend": backend, "state": pool.standing_of(backend)});
+            json!({"pool": name, "backend": backend, "state": state_of(pool, backend)});
         shared.inspect(|shared| answer["shared"] = (*shared).into());
         let mut reply = done(answer);
         if shared == Some(false) {
@@ -66,36 +68,33 @@ impl Admin {
     pub(super) async fn show_backend(&self, name: &str, backend: &str) -> ApiResult {
         let snapshot = self.proxy.current.get();
         let index = index_of(&snapshot, name)?;
-        let (pool, state) = (
-            &snapshot.pools[index],
-            snapshot.pools[index].standing_of(backend),
-        );
-        if state.is_none() && !pool.has_removed(backend) {
+        let pool = &snapshot.pools[index];
+        let (usage, is_listed) = (pool.usage_of(backend), pool.has_backend(backend));
+        if usage.is_empty() && !is_listed {
             return Err(not_found(NO_BACKEND));
         }
-        let members = Vec::from_iter(pool.members.iter().filter(|it| it.answers_to(backend)));
-        let names = Vec::from_iter(members.iter().map(|it| it.name()).chain([backend]));
-        let (mut sessions, mut is_busy) = (None, false);
+        let members = pool.members.iter().filter(|it| it.answers_to(backend));
+        let ids = Vec::from_iter(members.map(|it| &*it.id));
+        // The process before an upgrade says nothing of what it still serves.
+        let (mut sessions, mut is_busy) = (None, self.has_predecessor.load(SeqCst));
         if let Some(rule) = snapshot.affinity(index) {
-            sessions = rule.count_sessions(&names).await.map_err(store_down)?;
+            sessions = rule.count_sessions(&ids).await.map_err(store_down)?;
         }
-        for member in &members {
+        for each in &usage {
             is_busy |=
-                (self.upstreams.fleet_orders.is_busy(pool, member).await).map_err(store_down)?;
+                (self.upstreams.fleet_orders.is_busy(pool, each.id).await).map_err(store_down)?;
         }
-        let usage = Vec::from_iter(members.iter().map(|it| pool.usage_of(it)));
         let cookies = usage.iter().filter_map(|it| it.cookies_expire_in).max();
-        let is_unused = usage.iter().all(Usage::is_over) && sessions.unwrap_or(0) == 0 && !is_busy;
-        let is_held_back = members.iter().all(|it| it.is_held_back());
+        let is_drained = usage.iter().all(|it| it.is_held_back && it.is_over());
         Ok(done(json!({
             "pool": name,
             "backend": backend,
-            "state": state.map_or(json!("removed"), |it| json!(it)),
+            "state": state_of(pool, backend),
             "in_flight": usage.iter().map(|it| it.in_flight).sum::<u64>(),
             "sessions": sessions,
             "cookies_expire_in_ms": cookies.map(|it| it.as_millis() as u64),
             "busy_elsewhere": is_busy,
-            "drained": state.is_none() || (is_held_back && is_unused),
+            "drained": is_drained && sessions.unwrap_or(0) == 0 && !is_busy,
         })))
     }
 
@@ -132,6 +131,10 @@ fn index_of(snapshot: &Snapshot, pool: &str) -> Result<usize, Reply> {
     snapshot
         .index_of_pool(pool)
         .ok_or_else(|| not_found("there is no such pool"))
+}
+
+fn state_of(pool: &Pool, backend: &str) -> Value {
+    (pool.standing_of(backend)).map_or(json!("removed"), |it| json!(it))
 }
 
 fn not_found(what: &str) -> Reply {

@@ -99,7 +99,9 @@ impl Service for Admin {
         }
         let reply = match endpoint {
             Endpoint::Alive => Reply::text(StatusCode::OK, "ok"),
-            Endpoint::Ready if self.ready.load(SeqCst) => Reply::text(StatusCode::OK, "ready"),
+            Endpoint::Ready if self.is_ready(request.query()) => {
+                Reply::text(StatusCode::OK, "ready")
+            }
             Endpoint::Ready => Reply::text(StatusCode::SERVICE_UNAVAILABLE, "not ready"),
             Endpoint::Dashboard(file) => file.reply(),
             Endpoint::Metrics => match metrics::page(self) {
@@ -138,6 +140,20 @@ impl Admin {
             access,
             admin.and_then(|admin| admin.token.as_ref()),
         )
+    }
+
+    /// One pool's source must not keep the whole replica out of service, unless the probe asks so.
+    fn is_ready(&self, query: &[u8]) -> bool {
+        let needs_sources = query_value(query, "discovery").as_deref() == Some(b"true");
+        let are_discovered = || {
+            self.proxy
+                .current
+                .get()
+                .pools
+                .iter()
+                .all(|it| it.is_discovered())
+        };
+        self.ready.load(SeqCst) && (!needs_sources || are_discovered())
     }
 
     async fn reload(&self) -> Reply {

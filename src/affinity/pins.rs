@@ -62,7 +62,7 @@ impl Pins {
     pub async fn follow(&self, pools: &[Arc<Pool>]) {
         let keys_of = |pool: &Arc<Pool>| {
             let settings = pool.settings.affinity.as_ref()?;
-            let names = pool.members.iter().map(|it| it.name().to_owned().into());
+            let names = pool.members.iter().map(|it| it.id.clone().into());
             (!matches!(settings.mode, AffinityMode::Cookie { .. })).then(|| PoolKeys {
                 prefix: prefix(pool.name()).concat(),
                 ttl: settings.ttl,

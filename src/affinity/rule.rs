@@ -60,10 +60,6 @@ impl Mode {
         }
     }
 
-    pub fn assigns(&self) -> bool {
-        matches!(self, Self::Assign(_) | Self::Address)
-    }
-
     /// The index of the backend that a cookie's or a hint's token stands for.
     fn member_of(&self, hints: Option<&Hints>, token: &[u8]) -> Option<usize> {
         match self {
@@ -76,7 +72,7 @@ impl Mode {
 impl Rule {
     pub fn of(pool: &Arc<Pool>, pins: &Arc<Pins>, secrets: &Secrets) -> Option<Self> {
         let settings = pool.settings.affinity.as_ref()?;
-        let names: Vec<_> = pool.members.iter().map(|member| member.name()).collect();
+        let names: Vec<_> = pool.members.iter().map(|member| &*member.id).collect();
         Some(Self {
             mode: Mode::new(settings, secrets, pool.name(), &names),
             ttl: settings.ttl,
@@ -89,11 +85,15 @@ impl Rule {
         })
     }
 
-    /// `alias` is a backend's name, or a token that stands for that.
+    pub(super) fn assigns(&self) -> bool {
+        (self.pool.settings.affinity.as_ref()).is_some_and(|it| it.mode.assigns())
+    }
+
+    /// `alias` is a backend's id, or a token that stands for that.
     pub(super) fn member_known_as(&self, alias: &[u8]) -> Option<usize> {
         let by_name = str::from_utf8(alias)
             .ok()
-            .and_then(|name| self.pool.index_of(name));
+            .and_then(|name| self.pool.index_of_id(name));
         by_name.or_else(|| self.mode.member_of(self.hints.as_ref(), alias))
     }
 
@@ -102,13 +102,13 @@ impl Rule {
         let (pool, secrets) = (&self.pool, &self.secrets);
         let by_token = |settings: &Affinity| {
             let (mode, hints) = self.removed.get_or_init(|| {
-                let names = Vec::from_iter(pool.removed.iter().map(String::as_str));
+                let names = Vec::from_iter(pool.removed_ids());
                 let hints = Hints::new(settings, secrets, pool.name(), &names);
                 (Mode::new(settings, secrets, pool.name(), &names), hints)
             });
             mode.member_of(hints.as_ref(), alias).is_some()
         };
-        pool.removed.iter().any(|name| name.as_bytes() == alias)
+        pool.removed_ids().any(|id| id.as_bytes() == alias)
             || pool.settings.affinity.as_ref().is_some_and(by_token)
     }
 
@@ -189,7 +189,7 @@ impl Rule {
     pub(super) async fn load(&self, key: &str, hint: Hint) -> Result<Option<Bytes>, store::Error> {
         let store = &self.pins.store;
         if let Hint::Member(member) = hint {
-            let name = self.pool.members[member].name().as_bytes();
+            let name = self.pool.members[member].id.as_bytes();
             return store.load_or(key, name, self.ttl).await;
         }
         let loaded = store.load(key, self.ttl).await;
@@ -233,7 +233,10 @@ impl Rule {
         }
         let (key, hint) = self.key_and_hint(id);
         Ok(match (self.pins.store.peek(&key).await?, hint) {
-            (Some(name), _) => Some(String::from_utf8_lossy(&name).into_owned()),
+            (Some(id), _) => {
+                let id = String::from_utf8_lossy(&id);
+                Some(self.pool.index_of_id(&id).map_or(id.into(), name_of))
+            }
             (None, Hint::Member(member)) if !self.has_ended(&key).await => Some(name_of(member)),
             (None, _) => None,
         })

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use crate::config::ProxyProtocol;
 use crate::routing::{Facts, Snapshot};
 use crate::tls::{AppliedPolicy, Negotiated};
-use crate::upstream::client::{NamedClient, PrivateConnections};
+use crate::upstream::client::{Announcement, PrivateConnections};
 use crate::wire::{Addresses, Known, Request, proxy_header};
 
 #[derive(Debug)]
@@ -29,12 +29,12 @@ pub struct Client {
     /// Set once it has sent credentials that sign in a whole connection.
     pub private: OnceLock<Arc<PrivateConnections>>,
     /// Set only if a pool has `proxy_protocol`.
-    pub naming: Option<Box<Naming>>,
+    pub announcing: Option<Box<Announcing>>,
 }
 
 /// What a client's connection needs for backends that are told of it with the PROXY protocol.
 #[derive(Debug)]
-pub struct Naming {
+pub struct Announcing {
     /// The address that the client has connected to.
     destination: SocketAddr,
     connections: Arc<PrivateConnections>,
@@ -53,7 +53,7 @@ impl Client {
             policy: None,
             is_unnamed: false,
             private: OnceLock::new(),
-            naming: None,
+            announcing: None,
         }
     }
 
@@ -71,9 +71,9 @@ impl Client {
         snapshot: &Snapshot,
         find: impl FnOnce() -> Option<SocketAddr>,
     ) {
-        let destination = snapshot.names_clients.then(find).flatten();
-        self.naming = destination.map(|destination| {
-            Box::new(Naming {
+        let destination = snapshot.sends_proxy_protocol.then(find).flatten();
+        self.announcing = destination.map(|destination| {
+            Box::new(Announcing {
                 destination,
                 connections: Arc::default(),
             })
@@ -81,7 +81,7 @@ impl Client {
     }
 
     /// The PROXY header for `client`, who has come over this peer's connection.
-    pub fn header_for(
+    pub fn proxy_header_for(
         &self,
         client: &Self,
         version: ProxyProtocol,
@@ -89,7 +89,7 @@ impl Client {
     ) -> Bytes {
         // A connection may be older than the reload that brought `proxy_protocol`.
         let destination = self
-            .naming
+            .announcing
             .as_ref()
             .map(|it| it.destination)
             .or(self.listener);
@@ -104,10 +104,10 @@ impl Client {
         )
     }
 
-    pub fn naming(&self, client: &Self, version: ProxyProtocol) -> NamedClient {
-        NamedClient {
-            header: self.header_for(client, version, None),
-            connections: (self.naming.as_ref())
+    pub fn announce(&self, client: &Self, version: ProxyProtocol) -> Announcement {
+        Announcement {
+            header: self.proxy_header_for(client, version, None),
+            connections: (self.announcing.as_ref())
                 .map_or_else(Arc::default, |it| Arc::clone(&it.connections)),
         }
     }

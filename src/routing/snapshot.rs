@@ -31,7 +31,9 @@ pub struct Snapshot {
     /// A URL may be cached by one route, and changed through another.
     pub shares_cached_urls: bool,
     /// A pool has `proxy_protocol`, and so needs the address that each client has connected to.
-    pub names_clients: bool,
+    pub sends_proxy_protocol: bool,
+    /// A listener passes some names on as TCP, and serves the others as HTTPS.
+    pub has_tcp_beside_http: bool,
     /// For each listener that has HTTP/3.
     alt_svc: Vec<(SocketAddr, String)>,
     route_traffic: Vec<Option<Arc<Traffic>>>,
@@ -65,7 +67,9 @@ impl Snapshot {
             traffic: BTreeMap::new(),
             shares_cached_urls: config.routes.iter().any(|it| it.cache.is_some())
                 && (config.routes.iter()).any(|it| !it.matcher.conditions.is_empty()),
-            names_clients: config.pools.iter().any(|it| it.proxy_protocol.is_some()),
+            sends_proxy_protocol: config.pools.iter().any(|it| it.proxy_protocol.is_some()),
+            has_tcp_beside_http: (config.listeners.iter())
+                .any(|it| it.tcp.is_some() && it.serves_http()),
             alt_svc: Vec::new(),
             route_traffic: Vec::new(),
             keyspaces: Vec::new(),

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
+use futures::FutureExt;
 use log::{info, warn};
 use tokio::sync::mpsc;
 use tokio::task::{JoinHandle, spawn_blocking};
@@ -84,6 +85,7 @@ pub async fn start(config: Config, file: Option<&Path>, options: &Options) -> io
     let addresses = sockets.addresses()?;
     prepared.addresses = addresses.listeners;
     let admin = Arc::new(assemble(&prepared.config, &prepared.tls, reload_requests).await?);
+    admin.has_predecessor.store(predecessor.is_some(), SeqCst);
     // While a predecessor answers, it must not be contradicted by one who is not ready.
     let early_api = predecessor
         .is_none()
@@ -121,6 +123,10 @@ pub async fn start(config: Config, file: Option<&Path>, options: &Options) -> io
         Some(predecessor) => predecessor.relieve().await,
         None => None,
     };
+    let mirroring = mirroring.map(|task| {
+        let admin = Arc::clone(&admin);
+        tokio::spawn(task.map(move |_| admin.has_predecessor.store(false, SeqCst)))
+    });
     Ok(Started {
         admin,
         admin_api,

@@ -10,8 +10,9 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep, timeout};
 
+use super::moment::Moment;
 use super::{Member, Order, Pool, Pools};
 use crate::store::{self, Change, Shared, State, Swap, Watcher};
 use crate::unix_time;
@@ -20,8 +21,6 @@ const KEY: &str = "orders:v1";
 const RECORD_TTL: Duration = Duration::from_secs(90 * 24 * 3600);
 const MAX_ORDERS: usize = 1024;
 const MAX_SWAPS: usize = 5;
-/// An order to a backend that has not been seen since is then taken back, to leave room for others.
-const FORGOTTEN_AFTER: Duration = Duration::from_secs(24 * 3600);
 const RENEWAL: Duration = Duration::from_secs(3600);
 /// Between attempts at the store, and between a replica's reports that a backend is still in use.
 const PAUSE: Duration = Duration::from_secs(1);
@@ -36,12 +35,6 @@ struct Given {
     /// Since 1970.
     at_ms: u64,
     order: Order,
-}
-
-impl Given {
-    fn age(self) -> Duration {
-        unix_time::since_epoch().saturating_sub(Duration::from_millis(self.at_ms))
-    }
 }
 
 impl Record {
@@ -73,7 +66,8 @@ impl Record {
         (self.0.entry(pool.into()).or_default()).insert(name.into(), Given { at_ms, order });
     }
 
-    /// Every replica drops the same ones for room: first those that enable, and the oldest first.
+    /// Every replica drops the same ones for room: those that enable, then those that drain, and the
+    /// oldest first.
     fn merge(&mut self, other: &Self) {
         let mut latest = BTreeMap::new();
         for (pool, orders) in self.0.iter().chain(&other.0) {
@@ -83,7 +77,7 @@ impl Record {
             }
         }
         let mut all = Vec::from_iter(latest);
-        all.sort_by_key(|(_, it)| (it.order != Order::Enable, it.at_ms));
+        all.sort_by_key(|(_, it)| (it.order, it.at_ms));
         self.0.clear();
         for ((pool, name), given) in all.into_iter().rev().take(MAX_ORDERS) {
             self.0.entry(pool).or_default().insert(name, given);
@@ -98,12 +92,23 @@ pub struct FleetOrders {
 }
 
 #[derive(Default)]
-struct Changed(Notify);
+struct Changed {
+    notify: Notify,
+    /// The other replicas need a moment after this to hear of an order, and to report their use.
+    at: Moment,
+}
+
+impl Changed {
+    fn note(&self) {
+        self.at.mark(Instant::now());
+        self.notify.notify_one();
+    }
+}
 
 impl Watcher for Changed {
     fn notice(&self, change: Change<'_>) {
         if let Change::Key { key: KEY, .. } | Change::Listening | Change::Reverted = change {
-            self.0.notify_one();
+            self.note();
         }
     }
 }
@@ -138,20 +143,9 @@ impl FleetOrders {
     /// Returns whether the store has the order. If not, it is written when the store returns.
     pub async fn give(&self, pool: &Pool, name: &str, order: Order) -> bool {
         let _ = self.synchronise().await;
-        {
-            let mut known = self.known.lock();
-            let is_forgotten = |(name, given): &(&String, Given)| {
-                given.order != Order::Enable
-                    && given.age() > FORGOTTEN_AFTER
-                    && !pool.has_backend(name)
-            };
-            for (name, _) in known.clone().of(pool.name()).filter(is_forgotten) {
-                known.give(pool.name(), name, Order::Enable);
-            }
-            known.give(pool.name(), name, order);
-        }
+        self.known.lock().give(pool.name(), name, order);
         self.apply(pool);
-        self.changed.0.notify_one();
+        self.changed.note();
         self.synchronise().await.is_ok()
     }
 
@@ -182,6 +176,7 @@ impl FleetOrders {
             if merged == stored && entry.as_ref().is_none_or(|it| it.ttl > RECORD_TTL / 2) {
                 return Ok(());
             }
+            self.changed.at.mark(Instant::now());
             // Text and numbers always serialise.
             let value = serde_json::to_vec(&merged).unwrap_or_default().into();
             let expected = entry.as_ref().map(|it| &it.value[..]);
@@ -198,63 +193,66 @@ impl FleetOrders {
 
     /// Never ends. `pools` gives those that are in service.
     pub async fn follow(&self, pools: impl Fn() -> Pools) {
-        loop {
-            let is_empty = self.known.lock().is_empty();
-            let pause = if is_empty { RENEWAL } else { PAUSE };
-            let changed = timeout(RENEWAL, async {
-                while timeout(pause, self.changed.0.notified()).await.is_err() {
-                    self.report_use(&pools()).await;
+        let orders = async {
+            loop {
+                let _ = timeout(RENEWAL, self.changed.notify.notified()).await;
+                while self.synchronise().await.is_err() {
+                    sleep(PAUSE).await;
+                    self.changed.at.mark(Instant::now());
                 }
-            });
-            let _ = changed.await;
-            while self.synchronise().await.is_err() {
-                tokio::time::sleep(PAUSE).await;
+                pools().iter().for_each(|pool| self.apply(pool));
             }
-            let pools = pools();
-            pools.iter().for_each(|pool| self.apply(pool));
-            self.report_use(&pools).await;
-        }
-    }
-
-    /// The fleet's latest order to this member, unless that enables it.
-    fn holding_back(&self, pool: &Pool, member: &Member) -> Option<Given> {
-        let known = self.known.lock();
-        let orders = known.0.get(pool.name())?;
-        let names = [member.name(), Member::configured_name(member.name())];
-        let latest = names.iter().filter_map(|name| orders.get(*name)).max();
-        latest.copied().filter(|it| it.order != Order::Enable)
+        };
+        let reports = async {
+            while let Some(store) = self.store.remote() {
+                sleep(PAUSE).await;
+                for key in self.busy_keys(&pools()) {
+                    let _ = store.store(&key, "1".into(), BUSY_TTL).await;
+                }
+            }
+        };
+        tokio::join!(orders, reports);
     }
 
     /// Only this replica knows of its requests, its connections and the cookies that it has seen.
-    async fn report_use(&self, pools: &Pools) {
-        let Some(store) = self.store.remote() else {
-            return;
-        };
-        for pool in pools.iter().filter(|it| !it.state.obeyed.lock().is_empty()) {
-            for member in &pool.members {
-                if self.holding_back(pool, member).is_some() && !pool.usage_of(member).is_over() {
-                    let _ = store
-                        .store(&busy_key(pool, member), "1".into(), BUSY_TTL)
-                        .await;
-                }
-            }
+    fn busy_keys(&self, pools: &Pools) -> Vec<String> {
+        let (known, mut keys) = (self.known.lock(), Vec::new());
+        for pool in pools {
+            let held_back = known
+                .of(pool.name())
+                .filter(|(_, it)| it.order != Order::Enable);
+            let usage = held_back.flat_map(|(name, _)| pool.usage_of(name));
+            let busy = usage.filter(|it| it.is_held_back && (!it.is_over() || it.idle_for < PAUSE));
+            keys.extend(busy.map(|it| busy_key(pool, it.id)));
         }
+        keys
     }
 
-    /// Whether any replica may still be using a member that the fleet has been ordered off.
-    pub async fn is_busy(&self, pool: &Pool, member: &Member) -> Result<bool, store::Error> {
-        let (Some(store), Some(given)) = (self.store.remote(), self.holding_back(pool, member))
-        else {
+    /// Whether any replica may still be using a backend that the fleet has been ordered off.
+    pub async fn is_busy(&self, pool: &Pool, id: &str) -> Result<bool, store::Error> {
+        let is_held_back = || {
+            let known = self.known.lock();
+            let orders = known
+                .of(pool.name())
+                .filter(|(name, _)| Member::names_for(id).contains(&name.as_str()));
+            orders
+                .map(|(_, given)| given)
+                .max()
+                .is_some_and(|it| it.order != Order::Enable)
+        };
+        let Some(store) = self.store.remote().filter(|_| is_held_back()) else {
             return Ok(false);
         };
-        let states = store.inspect(&[busy_key(pool, member)]).await?;
-        // The others need a moment to hear of the order, and to report.
-        Ok(given.age() < BUSY_TTL || matches!(states[..], [State::Live(_)]))
+        // An order that the store lacks has reached nobody.
+        self.synchronise().await?;
+        let states = store.inspect(&[busy_key(pool, id)]).await?;
+        let is_settled = (self.changed.at.age(Instant::now())).is_none_or(|age| age >= BUSY_TTL);
+        Ok(!is_settled || matches!(states[..], [State::Live(_)]))
     }
 }
 
-fn busy_key(pool: &Pool, member: &Member) -> String {
-    format!("busy:v1:{}:{}", pool.name(), member.name())
+fn busy_key(pool: &Pool, id: &str) -> String {
+    format!("busy:v1:{}:{id}", pool.name())
 }
 
 #[cfg(test)]

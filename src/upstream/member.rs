@@ -7,6 +7,7 @@ use std::time::Duration;
 use serde::Serialize;
 use tokio::sync::SetOnce;
 use tokio::time::Instant;
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::backend::{Backend, BackendReading};
 use super::health::{CheckedBackends, HealthReading, Target};
@@ -20,6 +21,9 @@ const FIRST_SHARE: f64 = 0.1;
 pub struct Member {
     /// For one address of a host name, the name is `NAME@IP`.
     pub settings: config::Backend,
+    /// What sessions and orders know it by. For a pod that is `NAME@HASH`, since a StatefulSet gives
+    /// the name to the next pod too. Otherwise it is the name.
+    pub id: String,
     pub endpoint: Endpoint,
     pub health: Arc<Target>,
     pub(super) state: Arc<Backend>,
@@ -80,9 +84,24 @@ impl Member {
             .map_or(name, |(configured, _)| configured)
     }
 
-    /// Whether an order to this name is for it.
+    pub(super) fn id_of(settings: &config::Backend) -> String {
+        match &settings.instance {
+            Some(instance) => format!(
+                "{}@{:08x}",
+                settings.name,
+                xxh3_64(instance.as_bytes()) as u32
+            ),
+            None => settings.name.clone(),
+        }
+    }
+
+    /// The names by which an operator may refer to the member that has this id.
+    pub(super) fn names_for(id: &str) -> [&str; 2] {
+        [id, Self::configured_name(id)]
+    }
+
     pub fn answers_to(&self, name: &str) -> bool {
-        [self.name(), Self::configured_name(self.name())].contains(&name)
+        Self::names_for(&self.id).contains(&name)
     }
 
     /// It is set when the member goes down, is disabled or is removed.

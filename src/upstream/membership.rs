@@ -3,12 +3,14 @@
 
 use std::collections::HashSet;
 use std::num::NonZeroUsize;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use lru::LruCache;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
+use super::backend::Backend;
 use super::moment::Moment;
 use super::{Member, Pool};
 use crate::telemetry::Counters;
@@ -36,25 +38,51 @@ pub(super) struct UnknownBackends {
     results: Counters<4>,
 }
 
-/// Those of `earlier` that are no longer members. The latest to leave come first, in both.
-pub(super) fn removed<'a>(
-    earlier: impl Iterator<Item = &'a str>,
+#[derive(Clone)]
+pub(super) struct Removed {
+    pub id: String,
+    /// It lasts for as long as a request or a connection may be on it.
+    pub state: Weak<Backend>,
+}
+
+/// The former members of a pool that now has these. The latest to leave come first.
+pub(super) fn removed(
+    previous: Option<&Pool>,
+    handed_over: &[String],
     members: &[Member],
-) -> Box<[String]> {
-    let members: HashSet<_> = members.iter().map(Member::name).collect();
-    let removed = earlier.filter(|name| !members.contains(name));
-    removed.take(REMOVED_KEPT).map(Into::into).collect()
+) -> Box<[Removed]> {
+    let members: HashSet<_> = members.iter().map(|it| &it.id).collect();
+    let former = |id: &String, state| Removed {
+        id: id.clone(),
+        state,
+    };
+    let earlier = previous.into_iter().flat_map(|pool| {
+        let members = pool
+            .members
+            .iter()
+            .map(|it| former(&it.id, Arc::downgrade(&it.state)));
+        members.chain(pool.removed.iter().cloned())
+    });
+    let all = earlier.chain(handed_over.iter().map(|id| former(id, Weak::new())));
+    all.filter(|it| !members.contains(&it.id))
+        .take(REMOVED_KEPT)
+        .collect()
 }
 
 impl Pool {
+    pub fn removed_ids(&self) -> impl Iterator<Item = &str> {
+        self.removed.iter().map(|it| &*it.id)
+    }
+
     /// Of its members, and then of those that it saw removed.
-    pub(super) fn known_names(&self) -> impl Iterator<Item = &str> {
-        (self.members.iter().map(Member::name)).chain(self.removed.iter().map(String::as_str))
+    pub(super) fn known_ids(&self) -> impl Iterator<Item = &str> {
+        (self.members.iter().map(|it| &*it.id)).chain(self.removed_ids())
     }
 
     /// Whether a backend that answered to this name was seen removed.
     pub fn has_removed(&self, name: &str) -> bool {
-        (self.removed.iter()).any(|it| [it, Member::configured_name(it)].contains(&name))
+        self.removed_ids()
+            .any(|id| Member::names_for(id).contains(&name))
     }
 
     /// Takes note of a backend that it has never had, and gives the time when that was first met.
@@ -74,9 +102,20 @@ impl Pool {
         }
     }
 
-    /// Whether this replica would hear of a new backend.
-    pub fn is_informed(&self) -> bool {
-        self.source.as_ref().is_none_or(|source| source.is_up())
+    /// Whether it has had every backend that there is since `moment`, for at least `time`.
+    pub fn is_complete_for(&self, time: Duration, moment: Instant, now: Instant) -> bool {
+        let since = match &self.source {
+            Some(source) => source
+                .up_since()
+                .filter(|_| source.listing() == self.listing),
+            None => Some(moment),
+        };
+        self.awaited.is_empty() && since.is_some_and(|since| now >= since.max(moment) + time)
+    }
+
+    /// Whether its source, if it has one, has ever listed its backends.
+    pub fn is_discovered(&self) -> bool {
+        !self.listing.is_empty() || self.source.as_ref().is_none_or(|it| it.has_listed())
     }
 
     pub fn count_unknown(&self, result: UnknownResult) {

@@ -39,4 +39,3 @@ pub use recent::{RecentReading, Warning};
 pub use registry::{Inheritance, Meters, Pools, Upstreams};
 pub use selection::Unavailable;
 pub use subject::{Subject, Tie};
-pub use usage::Usage;

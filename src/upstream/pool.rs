@@ -10,8 +10,9 @@ use tokio::time::Instant;
 
 use super::discovery::{Discovered, Dns, Listing, SourceReading, Watch};
 use super::ejection::Window;
+use super::health::Target;
 use super::member::{Member, Standing};
-use super::membership::UnknownBackends;
+use super::membership::{Removed, UnknownBackends};
 use super::orders::{Order, Orders};
 use super::queue::Queue;
 use super::retry_budget::RetryBudget;
@@ -43,8 +44,10 @@ pub(super) struct PoolState {
 pub struct Pool {
     pub settings: config::Pool,
     pub members: Box<[Member]>,
-    /// The names of former members, the latest to leave first.
-    pub removed: Box<[String]>,
+    /// The latest to leave first.
+    pub(super) removed: Box<[Removed]>,
+    /// Those of backends that are left out until their first probe has ended.
+    pub(super) awaited: Box<[Arc<Target>]>,
     /// What the settings or the source list.
     pub(super) listing: Listing,
     pub(super) source: Option<Arc<Watch>>,
@@ -53,7 +56,7 @@ pub struct Pool {
     pub(super) backup_levels: Box<[u16]>,
     pub(super) state: Arc<PoolState>,
     pub(super) routing: RoutingCache,
-    pub(super) by_name: HashMap<String, usize, ahash::RandomState>,
+    pub(super) by_id: HashMap<String, usize, ahash::RandomState>,
 }
 
 impl Pool {
@@ -67,6 +70,7 @@ impl Pool {
     ) -> bool {
         let members = self.members.iter().map(|m| (&m.settings, &m.endpoint));
         self.settings == *settings
+            && self.awaited.is_empty()
             && self.listing == *listing
             && self.source.as_ref().map(Arc::as_ptr) == source.map(Arc::as_ptr)
             && self.routing.settings == routing
@@ -77,8 +81,8 @@ impl Pool {
         &self.settings.name
     }
 
-    pub fn index_of(&self, name: &str) -> Option<usize> {
-        self.by_name.get(name).copied()
+    pub fn index_of_id(&self, id: &str) -> Option<usize> {
+        self.by_id.get(id).copied()
     }
 
     pub fn traffic(&self) -> &Traffic {
@@ -104,7 +108,28 @@ impl Pool {
 
     /// A host name that has no address yet is listed, and has no member.
     pub fn has_backend(&self, name: &str) -> bool {
-        self.listing.iter().any(|it| it.name == name) || self.index_of(name).is_some()
+        self.listing.iter().any(|it| it.name == name) || self.index_of_id(name).is_some()
+    }
+
+    /// Whom an order to this name is for. One that holds a pod back does not pass to the next pod of
+    /// its name. `None` if there is no such backend; one that has left can still be enabled.
+    pub fn addressee<'a>(&'a self, name: &'a str, order: Order) -> Option<&'a str> {
+        let pod = self
+            .members
+            .iter()
+            .find(|it| it.name() == name)
+            .map(|it| &*it.id);
+        match order {
+            Order::Enable => {
+                (self.has_backend(name) || self.has_removed(name) || self.is_ordered(name))
+                    .then_some(name)
+            }
+            Order::Drain | Order::Disable => pod.or(self.has_backend(name).then_some(name)),
+        }
+    }
+
+    fn is_ordered(&self, name: &str) -> bool {
+        self.state.orders.lock().of(name) != Order::Enable
     }
 
     /// Carries out an operator's order, which holds across reloads.
@@ -152,7 +177,7 @@ impl Pool {
     pub(super) fn obey(&self) {
         let orders = self.state.orders.lock();
         for member in &self.members {
-            let order = orders.of(member.name());
+            let order = orders.of(&member.id);
             if member.state.order.swap(order) != order {
                 if order == Order::Enable {
                     member.state.restored.mark(Instant::now());

@@ -3,14 +3,16 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
+use futures::future::join_all;
 use serde::{Deserialize, Serialize};
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 
 use super::backend::Backend;
-use super::discovery::{Discovery, Listing};
+use super::discovery::{Discovered, Discovery, Listing};
 use super::fleet::{self, FleetOrders};
-use super::health::{CheckedBackends, HealthCache, Verdicts};
+use super::health::{CheckedBackends, HealthCache, Target, Verdicts};
 use super::orders::Orders;
 use super::pool::PoolState;
 use super::selection::RoutingCache;
@@ -20,6 +22,9 @@ use crate::config::{self, Config};
 use crate::store::Shared;
 use crate::telemetry::{CacheMeter, CacheReading};
 use crate::tls;
+
+/// How long a change of members waits for the first probes of those that are new.
+const NEWCOMERS_AWAITED: Duration = Duration::from_millis(100);
 
 /// In the order of [`Config::pools`].
 pub type Pools = Vec<Arc<Pool>>;
@@ -41,7 +46,7 @@ pub struct Inheritance {
     /// For each pool that has a source, what that last listed.
     #[serde(skip_serializing_if = "HashMap::is_empty")]
     listings: HashMap<String, Vec<config::Backend>>,
-    /// For each pool, those of its members and then of those that it saw removed.
+    /// For each pool, the ids of its members and then of those that it saw removed.
     #[serde(skip_serializing_if = "HashMap::is_empty")]
     names: HashMap<String, Vec<String>>,
     #[serde(skip_serializing_if = "fleet::Record::is_empty")]
@@ -86,7 +91,7 @@ impl Upstreams {
         let names = |pool: &Arc<Pool>| {
             (
                 pool.name().into(),
-                pool.known_names().map(Into::into).collect(),
+                pool.known_ids().map(Into::into).collect(),
             )
         };
         Inheritance {
@@ -149,14 +154,36 @@ impl Upstreams {
         previous: Option<&Arc<Pool>>,
         inherited: &Inheritance,
     ) -> Arc<Pool> {
-        let (backends, found) = self.discovery.discover(settings, &listing, tls).await;
         let source = self.discovery.watch_of(&settings.name);
-        let watch = |endpoint| self.health.watch(endpoint, settings, &inherited.verdicts);
-        let targets: Vec<_> = found.iter().map(|found| watch(&found.endpoint)).collect();
+        let watch = |found: &Arc<Discovered>| {
+            self.health
+                .watch(&found.endpoint, settings, &inherited.verdicts)
+        };
+        let (mut backends, mut found) = self
+            .discovery
+            .discover(settings, &listing, HashSet::new(), tls)
+            .await;
+        let mut targets: Vec<_> = found.iter().map(watch).collect();
+        let (left_out, awaited): (HashSet<_>, Vec<_>) =
+            match previous.filter(|it| it.settings == *settings) {
+                Some(previous) => slow_newcomers(previous, &found, &targets)
+                    .await
+                    .into_iter()
+                    .unzip(),
+                None => Default::default(),
+            };
+        if !left_out.is_empty() {
+            (backends, found) = self
+                .discovery
+                .discover(settings, &listing, left_out, tls)
+                .await;
+            targets = found.iter().map(watch).collect();
+        }
         let routing = config.caches.routing;
         let state = match previous {
             Some(same)
-                if same.is_made_of(settings, (&listing, source.as_ref()), &found, routing) =>
+                if same.is_made_of(settings, (&listing, source.as_ref()), &found, routing)
+                    && awaited.is_empty() =>
             {
                 return Arc::clone(same);
             }
@@ -179,6 +206,7 @@ impl Upstreams {
         let members = found.iter().zip(targets).enumerate();
         let members = members.map(|(index, (found, health))| Member {
             settings: found.settings.clone(),
+            id: Member::id_of(&found.settings),
             endpoint: found.endpoint.clone(),
             health,
             state: self.backend(&found.settings, &found.endpoint, previous.map(Arc::as_ref)),
@@ -189,15 +217,17 @@ impl Upstreams {
         });
         let members: Box<[Member]> = members.collect();
         let meter = Arc::clone(&self.meters.routing);
-        let handed_over = inherited.names.get(&settings.name).into_iter().flatten();
-        let earlier = (previous.into_iter().flat_map(|it| it.known_names()))
-            .chain(handed_over.map(String::as_str));
+        let handed_over = inherited
+            .names
+            .get(&settings.name)
+            .map_or(&[][..], Vec::as_slice);
         let backups = members
             .iter()
             .map(|it| &it.settings)
             .filter(|it| it.is_backup());
         Arc::new(Pool {
-            removed: membership::removed(earlier, &members),
+            removed: membership::removed(previous.map(Arc::as_ref), handed_over, &members),
+            awaited: awaited.into(),
             backup_levels: BTreeSet::from_iter(backups.map(|it| it.level))
                 .into_iter()
                 .collect(),
@@ -206,7 +236,7 @@ impl Upstreams {
             dns: Arc::clone(&self.discovery.dns),
             settings: settings.clone(),
             routing: RoutingCache::new(&settings.balance, &members, routing, meter),
-            by_name: members.iter().map(|m| (m.name().into(), m.index)).collect(),
+            by_id: members.iter().map(|m| (m.id.clone(), m.index)).collect(),
             members,
             state,
         })
@@ -218,7 +248,10 @@ impl Upstreams {
         endpoint: &Endpoint,
         previous: Option<&Pool>,
     ) -> Arc<Backend> {
-        let namesake = previous.and_then(|pool| pool.members.get(pool.index_of(&settings.name)?));
+        let namesake = previous.and_then(|pool| {
+            pool.members
+                .get(pool.index_of_id(&Member::id_of(settings))?)
+        });
         if let Some(same) = namesake.filter(|old| old.endpoint == *endpoint) {
             if same.settings.drain && !settings.drain {
                 same.state.restored.mark(Instant::now());
@@ -227,10 +260,7 @@ impl Upstreams {
         }
         let backend = Backend::new(Arc::clone(&self.meters.connection));
         // Only the way to speak to it has changed, so its open connections are still good.
-        let is_same_server = |old: &&Member| {
-            old.endpoint.socket == endpoint.socket && old.settings.instance == settings.instance
-        };
-        if let Some(old) = namesake.filter(is_same_server) {
+        if let Some(old) = namesake.filter(|old| old.endpoint.socket == endpoint.socket) {
             *backend.outage.lock() = old.next_outage();
         }
         if previous.is_some() {
@@ -257,7 +287,9 @@ impl Upstreams {
         ended
             .filter(|it| !outages.contains(&Arc::as_ptr(it)))
             .for_each(|it| drop(it.set(())));
-        self.health.retain(members(pools).map(|m| &m.health));
+        let awaited = pools.iter().flat_map(|pool| &pool.awaited);
+        self.health
+            .retain(members(pools).map(|m| &m.health).chain(awaited));
         self.health.configure(config.caches.health);
         self.version.bump();
     }
@@ -269,6 +301,9 @@ impl Upstreams {
             pool.routing.sweep(now);
             pool.update_recent(now);
             pool.announce_outages();
+            if pool.awaited.iter().any(|it| it.first_verdict.initialized()) {
+                self.discovery.changed.notify_one();
+            }
             for member in &pool.members {
                 member.note_readiness();
                 member
@@ -310,4 +345,26 @@ impl Upstreams {
 
 fn members(pools: &Pools) -> impl Iterator<Item = &Member> {
     pools.iter().flat_map(|pool| &pool.members)
+}
+
+/// The new backends whose first probe is slow. They join later, so that they hold up no other change.
+/// A pool that has no other backend for new work waits for them.
+async fn slow_newcomers(
+    previous: &Pool,
+    found: &[Arc<Discovered>],
+    targets: &[Arc<Target>],
+) -> Vec<(Endpoint, Arc<Target>)> {
+    let is_judged = |target: &Target| target.first_verdict.initialized();
+    let verdicts = targets
+        .iter()
+        .filter(|it| !is_judged(it))
+        .map(|it| it.first_verdict.wait());
+    let _ = timeout(NEWCOMERS_AWAITED, join_all(verdicts)).await;
+    let all = || found.iter().zip(targets);
+    let can_serve =
+        all().any(|(it, target)| !it.settings.drain && is_judged(target) && target.passes());
+    let is_new = |it: &Discovered| previous.index_of_id(&Member::id_of(&it.settings)).is_none();
+    let slow = all().filter(|(it, target)| can_serve && is_new(it) && !is_judged(target));
+    slow.map(|(it, target)| (it.endpoint.clone(), Arc::clone(target)))
+        .collect()
 }

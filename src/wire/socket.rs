@@ -60,16 +60,22 @@ impl Socket {
         matches!(self, Self::OpenSsl { stream, .. } if stream.get_ref().is_exhausted)
     }
 
+    /// The TCP connection under any TLS, for its options.
+    pub fn transport(&self) -> Option<&TcpStream> {
+        match self {
+            Self::Tcp(stream) => Some(stream),
+            Self::Unix(_) => None,
+            Self::OpenSsl { stream, .. } => stream.get_ref().socket.transport(),
+            Self::Rustls(stream) => stream.socket.socket.transport(),
+        }
+    }
+
     /// How many written bytes the kernel has yet to send.
     pub fn unsent(&self) -> u32 {
-        match self {
-            Self::Tcp(stream) => {
-                get_tcp_info(stream.as_raw_fd()).map_or(0, |info| info.tcpi_notsent_bytes)
-            }
-            Self::Unix(_) => 0,
-            Self::OpenSsl { stream, .. } => stream.get_ref().socket.unsent(),
-            Self::Rustls(stream) => stream.socket.socket.unsent(),
-        }
+        let info = self
+            .transport()
+            .and_then(|it| get_tcp_info(it.as_raw_fd()).ok());
+        info.map_or(0, |info| info.tcpi_notsent_bytes)
     }
 
     /// Pending for as long as a read is sure to be.

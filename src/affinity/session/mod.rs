@@ -84,7 +84,8 @@ impl PinResult {
 #[derive(Clone, Debug, PartialEq, Eq)]
 enum Pinned {
     Member(usize),
-    /// A name that the pool does not have. It is never dialled.
+    /// A name that the pool does not have. It is never dialled. It is empty for a cookie or a hint,
+    /// which have only a token.
     Unknown(Bytes),
 }
 
@@ -185,7 +186,7 @@ impl Session {
             Ok(None) if rule.strict && matches!(rule.mode, Mode::Mcp) => Err(Refusal::Unknown),
             Ok(None) => Ok(None),
             // Every replica places a new key alike just now.
-            Err(store::Error::AbsentBeforeOutage) if rule.mode.assigns() => Ok(None),
+            Err(store::Error::AbsentBeforeOutage) if rule.assigns() => Ok(None),
             // The session may well have a pin, so balancing it could move it.
             Err(_) if rule.strict || rule.pins.on_outage == OnOutage::Refuse => {
                 Err(Refusal::StoreDown)
@@ -197,7 +198,7 @@ impl Session {
     fn pinned_to(&self, name: &[u8]) -> Pinned {
         let member = str::from_utf8(name)
             .ok()
-            .and_then(|name| self.rule.pool.index_of(name));
+            .and_then(|name| self.rule.pool.index_of_id(name));
         member.map_or_else(
             || Pinned::Unknown(Bytes::copy_from_slice(name)),
             Pinned::Member,
@@ -206,7 +207,7 @@ impl Session {
 
     fn name_of(&self, pinned: &Pinned) -> Bytes {
         match pinned {
-            Pinned::Member(index) => self.rule.pool.members[*index].name().to_owned().into(),
+            Pinned::Member(index) => self.rule.pool.members[*index].id.clone().into(),
             Pinned::Unknown(name) => name.clone(),
         }
     }

@@ -34,7 +34,7 @@ impl Session {
                 _ => {}
             }
             // In `learn` only the backend can begin a session.
-            let pins = self.pinned.is_some() || self.rule.mode.assigns();
+            let pins = self.pinned.is_some() || self.rule.assigns();
             let key = self.key.clone().filter(|_| pins && claims < MAX_CLAIMS);
             let agreed = key
                 .as_ref()
@@ -72,7 +72,7 @@ impl Session {
         self.result = match (self.result, &self.pinned) {
             (PinResult::New, _) => PinResult::New,
             (_, Some(_)) => PinResult::Moved,
-            (_, None) if self.key.is_some() && self.rule.mode.assigns() => PinResult::New,
+            (_, None) if self.key.is_some() && self.rule.assigns() => PinResult::New,
             (_, None) if matches!(self.rule.mode, Mode::Cookie(_)) => PinResult::New,
             (_, None) => PinResult::None,
         };

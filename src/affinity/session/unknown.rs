@@ -32,7 +32,7 @@ impl Session {
 
     /// A cookie or a hint has no name in it, only a token.
     pub(super) fn meet_backend_of(&mut self, request: &Request, wrapped: &WrappedIds) {
-        if self.pinned != Some(Pinned::Unknown(Bytes::new())) {
+        if matches!(&self.pinned, Some(Pinned::Unknown(name)) if !name.is_empty()) {
             return self.meet_pinned_backend();
         }
         let rule = &*self.rule;
@@ -59,7 +59,7 @@ impl Session {
         }
         let met = pool.meet_unknown(alias, now);
         // While the source fails, its silence says nothing of the backend.
-        let is_given_up = now >= met + settings.grace && pool.is_informed();
+        let is_given_up = pool.is_complete_for(settings.grace, met, now);
         if !is_given_up {
             pool.refresh_members(now);
         }

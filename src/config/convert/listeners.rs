@@ -77,17 +77,18 @@ fn listener(
         http3,
         tcp,
     } = value;
-    let has_tls = tls.0.is_some();
+    let address = ports.claim(&address.required("address", spot)?, scope)?;
+    let tls = tls.0.map(|tls| tls::server(tls, scope)).transpose()?;
     let listener = Listener {
-        address: ports.claim(&address.required("address", spot)?, scope)?,
+        address,
         name: scope.optional(&name, value::name)?,
         redirect_to_https: https_redirect(&redirect_to_https, scope)?,
         h2c: scope.or(&h2c, "false", boolean)?,
         proxy_protocol: scope.or(&proxy_protocol, "false", boolean)?,
         half_close: scope.or(&half_close, "false", boolean)?,
-        tls: tls.0.map(|tls| tls::server(tls, scope)).transpose()?,
         http3: self::http3(&http3, scope)?,
-        tcp: (tcp.0.map(|it| tcp::tcp(it, has_tls, pools, scope))).transpose()?,
+        tcp: (tcp.0.map(|it| tcp::tcp(it, tls.as_ref(), pools, scope))).transpose()?,
+        tls,
     };
     if !listener.serves_http() {
         let cause = "this key is for HTTP, and with this `tcp` the listener serves none";

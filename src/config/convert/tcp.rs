@@ -1,5 +1,7 @@
 //! A listener's `tcp`.
 
+use std::collections::HashMap;
+
 use super::Unique;
 use super::pools::index_of;
 use super::routes::{host_pattern, networks};
@@ -8,14 +10,17 @@ use crate::config::file;
 use crate::config::scope::Scope;
 use crate::config::value::boolean;
 use crate::config::yaml::{At, Text};
-use crate::config::{Access, AffinityMode, Balance, Pool, Tcp, TcpRoute};
+use crate::config::{
+    Access, AffinityMode, Balance, ClientPolicies, HostPattern, Pool, ServerTls, Tcp, TcpRoute,
+};
 
 pub fn tcp(
     At { value, spot }: At<file::Tcp>,
-    has_tls: bool,
+    tls: Option<&ServerTls>,
     pools: &[Pool],
     scope: &Scope,
 ) -> Result<Tcp> {
+    let has_tls = tls.is_some();
     let file::Tcp {
         pool,
         sni,
@@ -49,10 +54,44 @@ pub fn tcp(
         },
         close_on_down: scope.or(&close_on_down, "false", boolean)?,
     };
+    if let Some(tls) = tls {
+        check_client_policies(&tcp, &tls.clients, pools).map_err(|it| it.at(spot))?;
+    }
     match offered_at.filter(|_| !tcp.routes().any(|it| it.ends_tls)) {
         Some(spot) => Err(Problem::new("`alpn` is for connections whose TLS ends here").at(spot)),
         None => Ok(tcp),
     }
+}
+
+/// A client chooses the name that it asks for, and TCP has no `Host` to check that against.
+fn check_client_policies(tcp: &Tcp, clients: &ClientPolicies, pools: &[Pool]) -> Result<()> {
+    let example = |pattern: &HostPattern| pattern.to_string().replace('*', "\0");
+    let policy_of = |name: &str| clients.policies[clients.index_for(name.as_bytes())].as_ref();
+    for (pattern, _) in &clients.hosts {
+        let name = example(pattern);
+        if policy_of(&name).is_some() && tcp.route(Some(&name)).is_some_and(|it| !it.ends_tls) {
+            let cause =
+                format!("{pattern} passes unopened, so its `client_ca` would never be checked");
+            return Err(Problem::new(cause).help("add `terminate: true`, or let its backend check"));
+        }
+    }
+    let patterns = (clients.hosts.iter().map(|it| &it.0)).chain(tcp.by_name.iter().map(|it| &it.0));
+    let names = patterns.map(|it| Some(example(it))).chain([None]);
+    let mut needs_certificate = HashMap::new();
+    for name in names {
+        let Some(route) = tcp.route(name.as_deref()).filter(|it| it.ends_tls) else {
+            continue;
+        };
+        let is_required = policy_of(&name.unwrap_or_default()).is_some_and(|it| it.is_required);
+        if *needs_certificate.entry(route.pool).or_insert(is_required) != is_required {
+            let pool = &pools[route.pool].name;
+            let cause = format!(
+                "pool `{pool}` needs a client certificate under one name, and none under another"
+            );
+            return Err(Problem::new(cause).help("set `client_ca` for the whole listener, or reach the pool by that name alone, in `sni`"));
+        }
+    }
+    Ok(())
 }
 
 fn sni_route(

@@ -17,7 +17,7 @@ use http::{Method, Version};
 
 pub use self::chain::Chain;
 pub use self::fill::Patience;
-pub use self::pump::{Pump, Source, State};
+pub use self::pump::{Pump, PumpError, Source, State};
 pub use self::respond::respond;
 pub use self::upload::Upload;
 pub use self::upstream::UpstreamBody;

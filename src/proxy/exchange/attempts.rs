@@ -20,7 +20,7 @@ impl Exchange {
         self.pool_index = Some(pool as u32);
         let mut dispatch = Dispatch::new(self.snapshot.pool(pool));
         if let Some(version) = dispatch.pool().settings.proxy_protocol {
-            dispatch.named = Some(Box::new(self.peer.naming(self.client(), version)));
+            dispatch.announcement = Some(Box::new(self.peer.announce(self.client(), version)));
         }
         self.dispatch = Some(dispatch);
     }

@@ -267,7 +267,9 @@ impl Exchange {
         {
             return Message::reply(reply, &self.request.method).map(Some);
         }
-        if (self.peer.policy.as_ref()).is_some_and(|it| !it.is_that_of(&self.request.host())) {
+        if (self.peer.policy.as_ref()).is_some_and(|it| !it.is_that_of(&self.request.host()))
+            || (self.snapshot.has_tcp_beside_http && self.is_for_tcp_name())
+        {
             return Err(Failure::Misdirected);
         }
         let Some(route) = self.route_index else {
@@ -299,6 +301,14 @@ impl Exchange {
             }
         }
         actions::run(client, self).await
+    }
+
+    /// A browser sends it over another name's connection if that one's certificate covers it.
+    #[cold]
+    fn is_for_tcp_name(&self) -> bool {
+        let listener = self.peer.listener.and_then(|it| self.snapshot.listener(it));
+        let host = self.request.host();
+        listener.is_some_and(|(_, it)| it.tcp_route(str::from_utf8(&host).ok()).is_some())
     }
 
     /// For HTTP-01. A token that is not pending goes on, since a backend may order certificates too.

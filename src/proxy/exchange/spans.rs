@@ -7,8 +7,8 @@ use http::{Method, StatusCode};
 use opentelemetry_semantic_conventions::attribute as key;
 use tokio::time::Instant;
 
-use super::Exchange;
-use crate::config::Tracing;
+use super::{Exchange, Purpose};
+use crate::config::{Rewrite, Tracing};
 use crate::proxy::Failure;
 use crate::proxy::failure::Blame;
 use crate::telemetry::trace::{
@@ -128,7 +128,15 @@ impl Exchange {
     /// Call when a backend has been chosen.
     #[cold]
     pub(super) fn begin_attempt_span(&mut self) {
-        let target = self.rewritten.as_deref().unwrap_or(self.request.target());
+        // A path that is made from a template may hold any part of the request.
+        let is_made = self.purpose == Purpose::Subrequest
+            || self
+                .route()
+                .is_some_and(|it| matches!(it.rewrite, Some(Rewrite::To(_))));
+        let target = match is_made {
+            true => b"",
+            false => self.rewritten.as_deref().unwrap_or(self.request.target()),
+        };
         let dispatch = self.dispatch.as_ref();
         let (Trace::Recorded(recording), Some(member)) =
             (&mut self.trace, dispatch.and_then(Dispatch::member))
@@ -160,6 +168,7 @@ impl Exchange {
         );
         span.text("cirque.pool", dispatch.map(|it| it.pool().name()));
         span.text("cirque.backend", Some(member.name()));
+        // Only a deadline ends an attempt without saying why.
         recording.end_attempt(Err(Failure::ResponseTimeout));
         (recording.attempt, recording.attempts) = (Some(span), recording.attempts + 1);
     }

@@ -1,6 +1,7 @@
 //! What comes before the first request: the PROXY protocol, TLS, and the choice between the versions
 //! of HTTP and a TCP pool.
 
+use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,13 +10,14 @@ use log::debug;
 use tokio::time::timeout;
 
 use super::{Listener, proxy_protocol};
-use crate::config::{self, Challenge};
+use crate::config::{self, Challenge, Tcp};
 use crate::proxy::client::Client;
-use crate::proxy::tcp::TcpConnection;
+use crate::proxy::tcp::{self, Record, TcpConnection};
 use crate::proxy::{Failure, Http1};
 use crate::routing::Snapshot;
 use crate::tls::{self, ACME_PROTOCOL, HANDSHAKE_RECORD, Hello};
 use crate::wire::BufSocket;
+use crate::worker::Local;
 
 const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n";
 
@@ -86,16 +88,66 @@ impl Listener {
         let socket = &mut connection.stream.socket;
         let identified = timeout(limit, identify(socket, &mut client, &snapshot, listener)).await;
         identified.unwrap_or(Err(Failure::HeadTimeout))?;
-        let mut name = None;
+        let mut hello = Hello::default();
         if !tcp.by_name.is_empty() {
             match timeout(limit, Hello::peek(socket)).await {
                 Ok(_) if socket.unread().is_empty() => return Ok(Negotiated::Nothing),
-                hello => name = hello.ok().and_then(|it| it.name),
+                read => hello = read.unwrap_or_default(),
             }
         }
-        let accepted =
-            TcpConnection::new(self.proxy, snapshot.clone(), tcp, connection, client, name);
-        Ok(accepted.map_or(Negotiated::Nothing, Negotiated::Tcp))
+        self.accept_tcp(&snapshot, tcp, connection, client, hello)
+            .await
+    }
+
+    async fn accept_tcp(
+        &self,
+        snapshot: &Local<Snapshot>,
+        settings: &Tcp,
+        mut connection: Http1,
+        mut client: Client,
+        hello: Hello,
+    ) -> Result<Negotiated, Failure> {
+        let route = match tcp::admit(settings, &client, hello.name.as_deref()) {
+            Ok(route) => route,
+            Err(failure) => {
+                Record::new(self.proxy, client, hello.name).fail(failure);
+                return Ok(Negotiated::Nothing);
+            }
+        };
+        if route.ends_tls {
+            let server = snapshot
+                .listener(self.address)
+                .and_then(|(index, _)| snapshot.tls.tcp_listener(index));
+            (connection, client, _) =
+                Box::pin(self.end_tls(server, &hello, connection, client)).await?;
+        }
+        let record = Record::new(self.proxy, client, hello.name);
+        Ok(Negotiated::Tcp(TcpConnection::new(
+            record,
+            connection,
+            snapshot.clone(),
+            settings,
+            route,
+        )))
+    }
+
+    /// Also returns whether HTTP/2 was agreed.
+    async fn end_tls(
+        &self,
+        server: Option<&Arc<tls::Server>>,
+        hello: &Hello,
+        connection: Http1,
+        client: Client,
+    ) -> Result<(Http1, Client, bool), Failure> {
+        let accepting = server
+            .ok_or(Failure::TlsHandshake)?
+            .accept(hello, connection.stream.socket);
+        let (socket, negotiated) = accepting
+            .await
+            .map_err(|cause| tls_failure(&client, &cause))?;
+        self.proxy.metrics.count_handshake(negotiated.handshake);
+        let is_http2 = negotiated.is_http2;
+        Ok((Http1::new(socket), client.over(negotiated), is_http2))
     }
 
     async fn negotiate(
@@ -124,11 +176,6 @@ impl Listener {
             return Ok(Negotiated::Nothing);
         }
         let hello = Hello::peek(socket).await;
-        let (ip, route) = (client.ip, listener.tcp_route(hello.name.as_deref()));
-        let failed = |cause| {
-            debug!("TLS with {ip}: {cause}");
-            Failure::TlsHandshake
-        };
         if let Some(name) = hello
             .name
             .as_deref()
@@ -141,39 +188,24 @@ impl Listener {
                 connection.stream.socket,
             ))
             .await;
-            return answered.map(|()| Negotiated::Nothing).map_err(failed);
+            answered.map_err(|cause| tls_failure(&client, &cause))?;
+            return Ok(Negotiated::Nothing);
         }
-        let server = match route {
-            None => snapshot.tls.listener(index),
-            Some(route) => snapshot.tls.tcp_listener(index).filter(|_| route.ends_tls),
-        };
-        let tcp = listener.tcp.as_ref().filter(|_| route.is_some());
-        let mut is_http2 = false;
-        // A client that is about to be refused is not worth a handshake.
-        if let Some(server) =
-            server.filter(|_| tcp.is_none_or(|it| it.access.admits(client.known_ip())))
+        if let Some(tcp) = &listener.tcp
+            && tcp.route(hello.name.as_deref()).is_some()
         {
-            let (socket, negotiated) = server
-                .accept(&hello, connection.stream.socket)
-                .await
-                .map_err(failed)?;
-            self.proxy.metrics.count_handshake(negotiated.handshake);
-            is_http2 = negotiated.is_http2;
-            (connection, client) = (Http1::new(socket), client.over(negotiated));
+            return Box::pin(self.accept_tcp(&snapshot, tcp, connection, client, hello)).await;
         }
-        let Some(tcp) = tcp else {
-            return Ok(http(connection, client, listener, is_http2));
-        };
-        let accepted = TcpConnection::new(
-            self.proxy,
-            snapshot.clone(),
-            tcp,
-            connection,
-            client,
-            hello.name,
-        );
-        Ok(accepted.map_or(Negotiated::Nothing, Negotiated::Tcp))
+        let (connection, client, is_http2) = self
+            .end_tls(snapshot.tls.listener(index), &hello, connection, client)
+            .await?;
+        Ok(http(connection, client, listener, is_http2))
     }
+}
+
+fn tls_failure(client: &Client, cause: &io::Error) -> Failure {
+    debug!("TLS with {}: {cause}", client.address);
+    Failure::TlsHandshake
 }
 
 fn http(

@@ -2,22 +2,22 @@
 
 mod record;
 mod relay;
+mod side;
 
 use tokio::time::Instant;
 use xxhash_rust::xxh3::xxh3_64;
 
-use self::record::Record;
 use self::relay::Relay;
 use super::client::Client;
-use super::{Failure, Http1, Proxy};
+use super::{Failure, Http1};
 use crate::affinity::Session;
-use crate::config::{self, Balance, Tcp};
+use crate::config::{Balance, Tcp, TcpRoute};
 use crate::routing::Snapshot;
 use crate::upstream::{Dispatch, Tie};
 use crate::wire::Socket;
 use crate::worker::Local;
 
-pub use self::record::LANE;
+pub use self::record::{LANE, Record};
 
 pub struct TcpConnection {
     client: Http1,
@@ -29,29 +29,20 @@ pub struct TcpConnection {
 }
 
 impl TcpConnection {
-    /// `None` if it is refused. `server_name` is from its TLS hello.
     pub fn new(
-        proxy: &'static Proxy,
+        record: Record,
+        connection: Http1,
         snapshot: Local<Snapshot>,
         settings: &Tcp,
-        connection: Http1,
-        client: Client,
-        server_name: Option<String>,
-    ) -> Option<Box<Self>> {
-        let admitted = admit(settings, &client, server_name.as_deref());
-        let mut record = Record::new(
-            proxy,
-            client,
-            server_name.filter(|it| config::is_host_name(it)),
-        );
-        let route = admitted.inspect_err(|failure| record.fail(*failure)).ok()?;
-        Some(Box::new(Self {
+        route: TcpRoute,
+    ) -> Box<Self> {
+        Box::new(Self {
             client: connection,
             record,
             snapshot,
             pool: route.pool,
             closes_on_down: settings.close_on_down,
-        }))
+        })
     }
 
     pub async fn serve(self: Box<Self>) {
@@ -71,7 +62,7 @@ impl TcpConnection {
         let member = record.dispatch.as_ref().and_then(Dispatch::member);
         let outage = member.filter(|_| closes_on_down).map(|it| it.next_outage());
         if let Err(failure) = relay.run(&mut record, outage.as_deref()).await {
-            return record.fail(failure);
+            record.fail(failure);
         }
         drop(record);
         relay.close().await;
@@ -83,7 +74,7 @@ pub fn admit(
     settings: &Tcp,
     client: &Client,
     server_name: Option<&str>,
-) -> Result<config::TcpRoute, Failure> {
+) -> Result<TcpRoute, Failure> {
     match settings.access.admits(client.known_ip()) {
         true => settings.route(server_name).ok_or(Failure::NoRoute),
         false => Err(Failure::AddressDenied),
@@ -115,7 +106,7 @@ async fn connect(
         dispatch.subject.tie = Tie::Hash(key);
     }
     let header = (settings.proxy_protocol)
-        .map(|it| client.header_for(client, it, record.server_name.as_deref()));
+        .map(|it| client.proxy_header_for(client, it, record.server_name.as_deref()));
     let mut last_failure = None;
     loop {
         let chosen = match &mut session {

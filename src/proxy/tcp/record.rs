@@ -4,6 +4,7 @@ use std::borrow::Cow;
 
 use tokio::time::Instant;
 
+use crate::config::is_host_name;
 use crate::path::PathPattern;
 use crate::proxy::client::Client;
 use crate::proxy::exchange::Outcome;
@@ -31,7 +32,7 @@ impl Record {
         Self {
             proxy,
             client,
-            server_name,
+            server_name: server_name.filter(|it| is_host_name(it)),
             dispatch: None,
             outcome: Outcome::new(Lane::None, Instant::now()),
             bytes_received: 0,

@@ -10,78 +10,23 @@ use tokio::sync::SetOnce;
 use tokio::task::unconstrained;
 
 use super::Record;
-use crate::proxy::body::{Pump, Source, State};
-use crate::proxy::{Failure, Http1, Next};
-use crate::wire::{Frame, Stream, Timer};
+use super::side::{LAST_WORDS_LIMIT, Side};
+use crate::proxy::{Failure, Http1};
+use crate::wire::Timer;
 
-/// How long a side may leave unread what the other said before its reset. It may be stuck in a write
-/// that nobody takes any more.
-const LAST_WORDS_LIMIT: Duration = Duration::from_secs(2);
+/// The sockets are looked at only after this much silence, which spares most connections the system
+/// calls.
+const BETWEEN_LOOKS: Duration = Duration::from_secs(1);
 
 pub struct Relay {
     client: Side,
     backend: Side,
     timer: Timer,
-}
-
-struct Side {
-    peer: Peer,
-    /// Moves what this side says to the other.
-    pump: Pump,
-}
-
-struct Peer {
-    connection: Http1,
-    /// Read from it, and not yet counted.
-    bytes: u64,
-    /// It has reset the connection. What it said before that still goes to the other side.
-    is_gone: bool,
-}
-
-impl Source for Peer {
-    fn poll_frame(
-        &mut self,
-        cx: &mut Context<'_>,
-        splice: bool,
-    ) -> Poll<Result<Frame<'_>, Failure>> {
-        let frame = ready!(self.connection.stream.poll_frame(cx, splice));
-        self.is_gone |= frame.is_err();
-        let frame = frame.unwrap_or_else(|_| Frame::end());
-        self.bytes += frame.length() as u64;
-        Poll::Ready(Ok(frame))
-    }
-}
-
-impl Side {
-    fn new(mut connection: Http1) -> Self {
-        connection.stream.upgrade();
-        Self {
-            peer: Peer {
-                connection,
-                bytes: 0,
-                is_gone: false,
-            },
-            pump: Pump::new(true),
-        }
-    }
-
-    /// Returns whether any bytes have moved.
-    fn pass_to(&mut self, other: &mut Self, cx: &mut Context<'_>) -> bool {
-        let to = &mut other.peer;
-        if self
-            .pump
-            .poll(cx, &mut self.peer, &mut to.connection.stream)
-            .is_err()
-        {
-            to.is_gone = true;
-            self.pump.stop();
-        }
-        std::mem::take(&mut self.pump.has_moved)
-    }
-
-    fn is_done(&self) -> bool {
-        self.pump.state == State::Done
-    }
+    /// How long no byte had moved when the timer last began.
+    idle_for: Duration,
+    /// How long the timer is set for. Zero if it is to begin anew.
+    wait: Duration,
+    has_keepalive: bool,
 }
 
 impl Relay {
@@ -90,6 +35,9 @@ impl Relay {
             client: Side::new(client),
             backend: Side::new(backend),
             timer: Timer::default(),
+            idle_for: Duration::ZERO,
+            wait: Duration::ZERO,
+            has_keepalive: false,
         }
     }
 
@@ -110,43 +58,81 @@ impl Relay {
         // backend's connections share.
         let mut wake_on_outage = pin!(unconstrained(OptionFuture::from(outage.map(SetOnce::wait))));
         let _ = futures::poll!(&mut wake_on_outage);
-        poll_fn(|cx| {
-            if outage.is_some_and(SetOnce::initialized) {
-                return Poll::Ready(Err(Failure::ClosedOnDown));
-            }
-            let Self {
-                client,
-                backend,
-                timer,
-            } = self;
-            if client.pass_to(backend, cx) | backend.pass_to(client, cx) {
-                let [received, sent] =
-                    [&mut client.peer.bytes, &mut backend.peer.bytes].map(std::mem::take);
-                record.count_bytes(received, sent);
-                timer.restart();
-            }
-            let ends_all =
-                |one: &Side, other: &Side| one.is_done() && (one.peer.is_gone || other.is_done());
-            if ends_all(client, backend) || ends_all(backend, client) {
-                return Poll::Ready(Ok(()));
-            }
-            if client.peer.is_gone || backend.peer.is_gone {
-                return timer.poll_expired(cx, limit.min(LAST_WORDS_LIMIT)).map(Ok);
-            }
-            timer
-                .poll_expired(cx, limit)
-                .map(|()| Err(Failure::IdleTimeout))
+        poll_fn(|cx| match outage.is_some_and(SetOnce::initialized) {
+            true => Poll::Ready(Err(Failure::ClosedOnDown)),
+            false => self.poll(cx, record, limit),
         })
         .await
     }
 
-    /// A side that still speaks is given time to read the other's last words, which a close would
-    /// destroy with a reset.
+    fn poll(
+        &mut self,
+        cx: &mut Context<'_>,
+        record: &mut Record,
+        limit: Duration,
+    ) -> Poll<Result<(), Failure>> {
+        let (client, backend) = (&mut self.client, &mut self.backend);
+        if client.pass_to(backend, cx) | backend.pass_to(client, cx) {
+            record.count_bytes(client.take_byte_count(), backend.take_byte_count());
+            self.idle_for = Duration::ZERO;
+            self.wait = Duration::ZERO;
+        }
+        while !self.has_ended() {
+            let limit = match self.client.is_gone() || self.backend.is_gone() {
+                true => limit.min(LAST_WORDS_LIMIT),
+                false => limit,
+            };
+            if self.idle_for >= limit {
+                return Poll::Ready(Err(self.reset().unwrap_or(Failure::IdleTimeout)));
+            }
+            ready!(self.poll_silence(cx, limit - self.idle_for));
+        }
+        Poll::Ready(self.reset().map_or(Ok(()), Err))
+    }
+
+    /// Ready after at most `left`, when the sockets have been looked at.
+    fn poll_silence(&mut self, cx: &mut Context<'_>, left: Duration) -> Poll<()> {
+        let mut sides = [&mut self.client, &mut self.backend];
+        let needs_look = !self.has_keepalive || sides.iter().any(|it| !it.is_being_read());
+        let wait = if needs_look {
+            left.min(BETWEEN_LOOKS)
+        } else {
+            left
+        };
+        if std::mem::replace(&mut self.wait, wait) != wait {
+            self.timer.restart();
+        }
+        ready!(self.timer.poll_expired(cx, wait));
+        self.idle_for += std::mem::take(&mut self.wait);
+        if !std::mem::replace(&mut self.has_keepalive, true) {
+            sides.iter().for_each(|it| it.start_keepalive());
+        }
+        (sides.iter_mut().filter(|it| !it.is_being_read())).for_each(|it| it.look_for_error());
+        Poll::Ready(())
+    }
+
+    fn has_ended(&self) -> bool {
+        let ends_all =
+            |one: &Side, other: &Side| one.is_done() && (one.is_gone() || other.is_done());
+        ends_all(&self.client, &self.backend) || ends_all(&self.backend, &self.client)
+    }
+
+    /// The failure of the side that has reset its connection, if one has.
+    fn reset(&self) -> Option<Failure> {
+        let of_backend = self.backend.has_reset().then_some(Failure::BackendClosed);
+        of_backend.or(self.client.has_reset().then_some(Failure::ClientClosed))
+    }
+
+    /// Lets the side that is left know how the other has gone.
     pub async fn close(self) {
-        let still_speaks = |it: &Side| !it.peer.is_gone && !it.pump.has_ended;
-        let side = [self.client, self.backend].into_iter().find(still_speaks);
-        if let Some(side) = side {
-            Box::pin(side.peer.connection.close(Next::Linger)).await;
+        let (gone, left) = match (self.client.is_gone(), self.backend.is_gone()) {
+            (true, false) => (self.client, self.backend),
+            (false, true) => (self.backend, self.client),
+            _ => return,
+        };
+        match gone.has_reset() {
+            true => Box::pin(left.reset()).await,
+            false => Box::pin(left.close()).await,
         }
     }
 }

@@ -16,7 +16,7 @@ use http::Method;
 use self::http1::Http1Connection;
 use self::http2::{Http2Connection, Http2Request};
 pub use self::pool::ConnectionPool;
-pub use self::private::{NamedClient, PrivateConnections};
+pub use self::private::{Announcement, PrivateConnections};
 pub use self::retry::{Attempts, Progress, send};
 use super::{DialError, Endpoint, running_time};
 use crate::config::Protocol;

@@ -21,11 +21,11 @@ const CAPACITY: usize = 16;
 #[derive(Debug, Default)]
 pub struct PrivateConnections(Mutex<VecDeque<Idle>>);
 
-/// A client that its backends are told of with the PROXY protocol.
+/// What tells a backend of a client, with the PROXY protocol.
 #[derive(Clone, Debug)]
-pub struct NamedClient {
+pub struct Announcement {
     pub header: Bytes,
-    /// Those of its connection, which carries many clients if it is a trusted proxy's.
+    /// Those of the client's connection, which carries many clients if it is a trusted proxy's.
     pub connections: Arc<PrivateConnections>,
 }
 
@@ -33,7 +33,7 @@ pub struct NamedClient {
 struct Idle {
     /// The PROXY header that it began with.
     header: Option<Bytes>,
-    name: String,
+    id: String,
     backend: Weak<Backend>,
     transport: Transport,
 }
@@ -48,7 +48,7 @@ impl PrivateConnections {
     /// The index of the member of `pool` that the client used last.
     pub fn member_in(&self, pool: &Pool) -> Option<usize> {
         self.0.lock().iter().rev().find_map(|idle| {
-            let index = pool.index_of(&idle.name)?;
+            let index = pool.index_of_id(&idle.id)?;
             idle.is_to(&pool.members[index]).then_some(index)
         })
     }
@@ -96,7 +96,7 @@ impl PrivateConnections {
         }
         all.push_back(Idle {
             header: header.cloned(),
-            name: member.name().into(),
+            id: member.id.clone(),
             backend: Arc::downgrade(&member.state),
             transport,
         });

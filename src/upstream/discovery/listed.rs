@@ -1,7 +1,7 @@
 //! The members that a pool's settings or its source list: each IP address or socket, and each
 //! address of a host name.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -15,6 +15,7 @@ use crate::upstream::endpoint::{Endpoint, Socket};
 pub struct Listed {
     pub pool: config::Pool,
     pub listing: Listing,
+    pub left_out: HashSet<Endpoint>,
     pub tls: Option<Arc<tls::Client>>,
     pub dns: Arc<Dns>,
 }
@@ -33,6 +34,7 @@ impl ServiceDiscovery for Listed {
                 Discovered { settings, endpoint }
             })
         });
+        let found = found.filter(|it| !self.left_out.contains(&it.endpoint));
         Ok((backend_set(found), HashMap::new()))
     }
 }

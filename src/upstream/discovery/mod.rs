@@ -9,7 +9,7 @@ mod listed;
 mod sources;
 mod watch;
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -106,11 +106,13 @@ impl Discovery {
         &self,
         pool: &config::Pool,
         listing: &Listing,
+        left_out: HashSet<Endpoint>,
         tls: &tls::Contexts,
     ) -> (Backends, Vec<Arc<Discovered>>) {
         let backends = Backends::new(Box::new(Listed {
             pool: pool.clone(),
             listing: Arc::clone(listing),
+            left_out,
             tls: tls.client(pool).cloned(),
             dns: Arc::clone(&self.dns),
         }));

@@ -42,6 +42,8 @@ struct Known {
     listing: Listing,
     /// Why the latest answer was none, if it was.
     error: Option<String>,
+    /// When its answers last became good.
+    recovered: Option<Instant>,
     updates: u64,
     errors: u64,
 }
@@ -94,7 +96,7 @@ impl Watch {
         self.state.answered.wait().await;
     }
 
-    pub(super) fn listing(&self) -> Listing {
+    pub fn listing(&self) -> Listing {
         Arc::clone(&self.state.known.lock().listing)
     }
 
@@ -107,12 +109,18 @@ impl Watch {
         self.state.doubted.notify_one();
     }
 
-    pub fn is_up(&self) -> bool {
-        self.state.answered.initialized() && self.state.known.lock().error.is_none()
+    /// `None` unless its latest answer is good.
+    pub fn up_since(&self) -> Option<Instant> {
+        let known = self.state.known.lock();
+        known.recovered.filter(|_| known.error.is_none())
+    }
+
+    pub fn has_listed(&self) -> bool {
+        self.state.known.lock().recovered.is_some()
     }
 
     pub fn read(&self) -> SourceReading {
-        let (source, up) = (&self.state.settings.source, self.is_up());
+        let (source, up) = (&self.state.settings.source, self.up_since().is_some());
         let known = self.state.known.lock();
         let silence = || (!up).then(|| "it has not answered yet".into());
         SourceReading {
@@ -183,7 +191,9 @@ impl State {
         };
         if known.error.take().is_some() {
             info!("discovery of pool {pool} works again");
+            known.recovered = None;
         }
+        known.recovered.get_or_insert_with(Instant::now);
         let is_new = *known.listing != listing;
         if is_new {
             let (count, source) = (listing.len(), &self.settings.source);

@@ -8,7 +8,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use self::outcomes::Answer;
-use super::client::{Connection, NamedClient, PrivateConnections};
+use super::client::{Announcement, Connection, PrivateConnections};
 use super::{DialError, Member, Pool, Subject, Tie, Unavailable, running_time};
 use crate::wire::Socket;
 use crate::worker::Local;
@@ -27,7 +27,7 @@ pub struct Dispatch {
     /// Set once the client has signed in a connection. From then on it shares none.
     pub private: Option<Arc<PrivateConnections>>,
     /// Set in a pool that has `proxy_protocol`.
-    pub named: Option<Box<NamedClient>>,
+    pub announcement: Option<Box<Announcement>>,
 }
 
 impl Dispatch {
@@ -42,7 +42,7 @@ impl Dispatch {
             answer: Answer::None,
             subject: Subject::default(),
             private: None,
-            named: None,
+            announcement: None,
         }
     }
 
@@ -167,7 +167,7 @@ impl Dispatch {
             let shared = &member.state.connections;
             return (shared.get(to, &settings.connections, limit, began, self.after_stale)).await;
         };
-        let header = self.named.as_ref().map(|it| &it.header);
+        let header = self.announcement.as_ref().map(|it| &it.header);
         let limits = self.private.is_none().then_some(&settings.connections);
         match own.take(member, header, limits) {
             Some(connection) => Ok(connection),
@@ -189,7 +189,7 @@ impl Dispatch {
 
     /// Where the client's connections are kept, if it shares none.
     fn own_connections(&self) -> Option<&PrivateConnections> {
-        (self.private.as_deref()).or_else(|| Some(&*self.named.as_ref()?.connections))
+        (self.private.as_deref()).or_else(|| Some(&*self.announcement.as_ref()?.connections))
     }
 
     /// Offers a connection whose request is over to later ones.
@@ -198,7 +198,11 @@ impl Dispatch {
         match (self.member(), self.own_connections()) {
             (Some(member), None) => member.state.connections.put(connection, settings),
             (Some(member), Some(own)) if settings.enabled || self.private.is_some() => {
-                own.put(member, self.named.as_ref().map(|it| &it.header), connection);
+                own.put(
+                    member,
+                    self.announcement.as_ref().map(|it| &it.header),
+                    connection,
+                );
             }
             _ => {}
         }
@@ -245,7 +249,7 @@ impl Dispatch {
             answer: std::mem::replace(&mut self.answer, Answer::None),
             failed_on: self.failed_on.clone(),
             private: self.private.clone(),
-            named: self.named.clone(),
+            announcement: self.announcement.clone(),
             ..*self
         }
     }

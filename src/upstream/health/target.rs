@@ -67,7 +67,7 @@ impl Target {
     }
 
     /// What its flag should be. Short of `rise` or `fall` it stays as it is, in a new pool too.
-    pub(super) fn passes(&self) -> bool {
+    pub(in crate::upstream) fn passes(&self) -> bool {
         let conclusion = self.record.lock().conclusion(&self.probe.settings);
         conclusion.unwrap_or_else(|| self.is_up())
     }

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use async_trait::async_trait;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use super::{Answer, Source, SourceError, off_thread};
 use crate::config::{Backend, ClientTls};
@@ -13,12 +13,15 @@ use crate::stamp::Stamp;
 const INTERVAL: Duration = Duration::from_millis(250);
 /// A file that is written in place may be a valid list when half of it is there.
 const SETTLING: Duration = Duration::from_millis(100);
+const RETRY: Duration = Duration::from_secs(5);
 
 pub struct File {
     path: PathBuf,
     tls: Option<ClientTls>,
     /// As it was when it was last read. `None` if it was missing.
     read: Option<Stamp>,
+    /// Set after a failure, which may have been the disk's and not the file's.
+    retry_at: Option<Instant>,
 }
 
 impl File {
@@ -27,6 +30,7 @@ impl File {
             path: path.into(),
             tls,
             read: None,
+            retry_at: None,
         }
     }
 
@@ -50,13 +54,15 @@ impl Source for File {
             }
             if self.stamp().await? == before {
                 self.read = before;
+                self.retry_at = answer.is_err().then(|| Instant::now() + RETRY);
                 return answer;
             }
         }
     }
 
     async fn next(&mut self) -> Answer {
-        while self.stamp().await? == self.read {
+        while self.stamp().await? == self.read && self.retry_at.is_none_or(|it| Instant::now() < it)
+        {
             sleep(INTERVAL).await;
         }
         self.list().await

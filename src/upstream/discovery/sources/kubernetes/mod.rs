@@ -42,6 +42,7 @@ pub struct Kubernetes {
     /// Where a new watch begins.
     version: String,
     zone: Option<String>,
+    has_warned_of_zone: bool,
 }
 
 impl Kubernetes {
@@ -52,7 +53,11 @@ impl Kubernetes {
             events: None,
             slices: BTreeMap::new(),
             version: String::new(),
-            zone: None,
+            zone: match &settings.preferred_zone {
+                Some(Zone::Named(zone)) => Some(zone.clone()),
+                Some(Zone::OfNode(_)) | None => None,
+            },
+            has_warned_of_zone: false,
         }
     }
 
@@ -68,21 +73,24 @@ impl Kubernetes {
         )
     }
 
-    async fn find_zone(settings: &config::Kubernetes, client: Client) -> Option<String> {
-        let node = match settings.preferred_zone.as_ref()? {
-            Zone::Named(zone) => return Some(zone.clone()),
-            Zone::OfNode(node) => node,
+    /// Returns whether it has only now been found.
+    async fn find_zone(&mut self, api: &Api<EndpointSlice>) -> bool {
+        let (Some(Zone::OfNode(node)), None) = (&self.settings.preferred_zone, &self.zone) else {
+            return false;
         };
-        let cause = match timeout(NODE_LIMIT, Api::<Node>::all(client).get(node)).await {
-            Ok(Ok(found)) => match found.labels().get(ZONE_LABEL) {
-                Some(zone) => return Some(zone.clone()),
-                None => SourceError::unusable(format_args!("it has no label {ZONE_LABEL}")),
-            },
+        let nodes = Api::<Node>::all(api.clone().into_client());
+        let cause = match timeout(NODE_LIMIT, nodes.get(node)).await {
+            Ok(Ok(found)) => {
+                self.zone = found.labels().get(ZONE_LABEL).cloned();
+                SourceError::unusable(format_args!("it has no label {ZONE_LABEL}"))
+            }
             Ok(Err(cause)) => failure(cause),
             Err(_) => SourceError::unreachable("the API server does not answer"),
         };
-        warn!("the zone of node {node} is not known, so none is preferred: {cause}");
-        None
+        if self.zone.is_none() && !std::mem::replace(&mut self.has_warned_of_zone, true) {
+            warn!("the zone of node {node} is not known, so none is preferred: {cause}");
+        }
+        self.zone.is_some()
     }
 
     /// Applies the events that come together. A watch that has ended is taken up by the next call.
@@ -145,9 +153,7 @@ impl Source for Kubernetes {
             .into_iter()
             .map(|it| (it.name_any(), it))
             .collect();
-        if self.zone.is_none() {
-            self.zone = Self::find_zone(&self.settings, api.clone().into_client()).await;
-        }
+        self.find_zone(&api).await;
         self.api = Some(api);
         self.backends()
     }
@@ -156,6 +162,9 @@ impl Source for Kubernetes {
         let Some(api) = self.api.clone() else {
             return super::list(self).await;
         };
+        if self.events.is_none() && self.find_zone(&api).await {
+            return self.backends();
+        }
         let cause = match timeout(SILENCE_LIMIT, self.follow(&api)).await {
             Ok(Ok(())) => return self.backends(),
             Ok(Err(kube::Error::Api(status))) if status.code == GONE => {
