@@ -195,7 +195,7 @@ async fn what_a_url_or_a_header_holds_does_not_drive_the_terminal() {
 #[tokio::test]
 async fn what_is_no_request_is_an_error_that_quotes_nothing() {
     for (arguments, words) in [
-        (&["ftp://hunter2/"][..], "http or https"),
+        (&["ftp://hunter2/"][..], "http, https or tcp"),
         (&["http://me:hunter2@a.test/"], "not in the URL"),
         (&["/a hunter2"], "percent-encoded"),
         (&[""], "give a URL"),

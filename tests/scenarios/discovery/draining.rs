@@ -146,6 +146,88 @@ async fn under_a_fleet_order_a_request_on_another_replica_is_waited_for() {
     assert_ended(&waiting(&idle, "1m").run().await, 0, DRAINED);
 }
 
+/// One replica, on which `a` has been drained by an order to the fleet.
+async fn drained_by_the_fleet(redis: &Redis, origins: &[Origin; 2]) -> Cirque {
+    let [cirque] = Cirque::replicas(&fixed(Lane::Express, origins).store(redis)).await;
+    order_fleet(&cirque, "a/drain").await;
+    assert_ended(&waiting(&cirque, "1m").run().await, 0, DRAINED);
+    cirque
+}
+
+#[track_caller]
+fn assert_busy_elsewhere(page: &Value) {
+    let is_awaited = page["busy_elsewhere"] == true && page["drained"] == false;
+    assert!(is_awaited, "{page}");
+}
+
+#[tokio::test]
+async fn after_any_change_of_the_orders_the_others_get_time_to_report() {
+    let (redis, origins) = (Redis::start().await, Origin::several::<2>());
+    let cirque = drained_by_the_fleet(&redis, &origins).await;
+
+    order_fleet(&cirque, "b/drain").await;
+
+    assert_busy_elsewhere(&ask(&cirque, "a").await.json());
+}
+
+#[tokio::test]
+async fn after_an_outage_of_the_store_the_others_get_time_to_report() {
+    let (mut redis, origins) = (Redis::start().await, Origin::several::<2>());
+    let cirque = drained_by_the_fleet(&redis, &origins).await;
+
+    redis.stop();
+    cirque.until_store_is_down().await;
+    assert_eq!(ask(&cirque, "a").await.status, 503);
+    assert_eq!(order_fleet(&cirque, "b/drain").await.status, 202);
+    assert_eq!(ask(&cirque, "b").await.status, 503);
+    redis.restart_empty().await;
+
+    eventually(async || ask(&cirque, "a").await.status == 200).await;
+    assert_busy_elsewhere(&ask(&cirque, "a").await.json());
+}
+
+#[tokio::test]
+async fn the_process_before_an_upgrade_is_waited_for() {
+    let a = Origin::start("a");
+    let cirque = Cirque::start(fixed(Lane::Express, [&a]).top("shutdown_timeout: 1h")).await;
+    let held = cirque.get("/hold").begin();
+    a.until_requests(1).await;
+    cirque.order(&a, "drain").await;
+
+    let _successor = cirque.upgrade().await;
+
+    // Only the successor has nothing in flight.
+    eventually(async || {
+        let page = ask(&cirque, "a").await.json();
+        assert_eq!(page["drained"], false, "{page}");
+        page["in_flight"] == 0 && page["busy_elsewhere"] == true
+    })
+    .await;
+    a.release();
+    assert_eq!(held.await.status, 200);
+    assert_ended(&waiting(&cirque, "1m").run().await, 0, DRAINED);
+}
+
+#[apply(on_both_lanes)]
+async fn a_removed_backend_is_drained_when_its_requests_end_whatever_its_pins(lane: Lane) {
+    let [a, b] = Origin::several();
+    let cirque = start_listing(&discovered(lane, FROM_FILE).affinity(ASSIGN), [&a]).await;
+    let held = cirque.get("/hold").header("x-session", "ada").begin();
+    a.until_requests(1).await;
+
+    list(&cirque, [&b]);
+
+    until_states(&cirque, "b:up").await;
+    let page = ask(&cirque, "a").await.json();
+    assert_eq!(
+        json!(["state", "in_flight", "drained"].map(|key| page[key].clone())),
+        json!(["removed", 1, false])
+    );
+    a.release();
+    assert_eq!(held.await.status, 200);
+    assert_ended(&waiting(&cirque, "1m").run().await, 0, DRAINED);
+}
+
 #[tokio::test]
 async fn a_backend_that_its_source_drains_or_removes_is_drained() {
     let [a, b] = Origin::several();

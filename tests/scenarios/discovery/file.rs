@@ -194,3 +194,49 @@ async fn a_request_in_flight_outlasts_its_backends_removal(lane: Lane) {
 
     assert_eq!(held.await.text(), "kept");
 }
+
+#[tokio::test]
+async fn a_slow_first_probe_holds_up_no_other_change() {
+    let [a, b, slow] = Origin::several();
+    let config = discovered(Lane::Express, FROM_FILE).with(PROBED_ON_RELEASE);
+    a.release();
+    b.release();
+    let cirque = start_listing(&config, [&a, &b]).await;
+    list(&cirque, [&a, &b, &slow]);
+    eventually(async || slow.connections_open() > 0).await;
+
+    list(&cirque, [&b, &slow]);
+
+    until_states(&cirque, "b:up").await;
+    assert_eq!(taking_turns(&cirque).await, "b");
+    slow.release();
+    until_states(&cirque, "b:up c:up").await;
+}
+
+#[tokio::test]
+async fn a_change_that_would_leave_no_backend_waits_for_a_slow_first_probe() {
+    let [a, slow] = Origin::several();
+    let config = discovered(Lane::Express, FROM_FILE).with(PROBED_ON_RELEASE);
+    a.release();
+    let cirque = start_listing(&config, [&a]).await;
+
+    list(&cirque, [&slow]);
+
+    eventually(async || slow.connections_open() > 0).await;
+    assert!(is_held_back(eventually(async || states(&cirque).await != "a:up")).await);
+    assert_eq!(taking_turns(&cirque).await, "a");
+    slow.release();
+    until_states(&cirque, "b:up").await;
+}
+
+#[tokio::test]
+async fn a_file_that_has_failed_is_read_again_though_it_has_not_changed() {
+    let a = Origin::start("a");
+    let cirque = start_listing(&discovered(Lane::Express, FROM_FILE), [&a]).await;
+
+    write_file(&cirque, "[]");
+
+    let errors = "cirque_discovery_errors_total";
+    eventually(async || cirque.metric(errors, &["web"]).await >= 2).await;
+    assert_eq!(cirque.stderr.matching(FAILED).len(), 1);
+}

@@ -1,6 +1,6 @@
 //! Orders with `?scope=fleet`, which reach every replica that shares the store.
 
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::setting::*;
 
@@ -24,6 +24,19 @@ async fn assert_every_order_reaches_all(replicas: &[Cirque]) {
 
 async fn until_stored(redis: &Redis) {
     eventually(async || redis.run::<bool>("EXISTS cirque:orders:v1").await).await;
+}
+
+/// Writes the record, with these orders for the pool `web`.
+async fn store_orders(redis: &Redis, orders: Value) {
+    let record = json!({"web": orders});
+    let command = format!("SET cirque:orders:v1 v1:{record} EX 3600");
+    redis.run::<()>(&command).await;
+}
+
+async fn stored_orders(redis: &Redis) -> Value {
+    let text: String = redis.run("GET cirque:orders:v1").await;
+    let record: Value = serde_json::from_str(text.strip_prefix("v1:").unwrap()).unwrap();
+    record["web"].clone()
 }
 
 #[tokio::test]
@@ -191,4 +204,48 @@ async fn a_later_local_order_overrides_it_until_the_next_order_to_the_fleet() {
 
     order_fleet(&first, "a/drain").await;
     until_states(&second, "a:draining b:draining").await;
+}
+
+#[tokio::test]
+async fn an_order_to_an_absent_backend_holds_at_any_age_until_it_is_taken_back() {
+    let (redis, [a, b, c]) = (Redis::start().await, Origin::several());
+    let ancient = json!({"at_ms": 1, "order": "disable"});
+    store_orders(&redis, json!({"b": ancient, "c": ancient})).await;
+    let config = discovered(Lane::Express, FROM_FILE).store(&redis);
+    let cirque = start_listing(&config, [&a]).await;
+    cirque.until_store_is_up().await;
+    order_fleet(&cirque, "a/drain").await;
+
+    let reply = order_fleet(&cirque, "c/enable").await;
+
+    assert_eq!(
+        reply.json(),
+        json!({"pool": "web", "backend": "c", "state": "removed", "shared": true})
+    );
+    list(&cirque, [&a, &b, &c]);
+    until_states(&cirque, "a:draining b:disabled c:up").await;
+}
+
+#[tokio::test]
+async fn a_full_record_drops_orders_that_enable_and_then_the_oldest_that_drain() {
+    const KEPT: usize = 1024;
+    let (redis, origins) = (Redis::start().await, Origin::several::<2>());
+    let mut orders = json!({
+        "enabled": {"at_ms": 4, "order": "enable"},
+        "older": {"at_ms": 2, "order": "drain"},
+        "newer": {"at_ms": 3, "order": "drain"},
+    });
+    for number in 3..KEPT {
+        orders[format!("disabled-{number}")] = json!({"at_ms": 1, "order": "disable"});
+    }
+    store_orders(&redis, orders).await;
+    let [cirque] = Cirque::replicas(&fixed(Lane::Express, &origins).store(&redis)).await;
+
+    for (order, dropped) in [("a/drain", "enabled"), ("b/drain", "older")] {
+        assert_eq!(order_fleet(&cirque, order).await.status, 200);
+
+        let stored = stored_orders(&redis).await;
+        assert_eq!(stored.as_object().unwrap().len(), KEPT);
+        assert!(stored[dropped].is_null(), "{dropped} is kept");
+    }
 }

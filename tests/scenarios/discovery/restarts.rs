@@ -72,6 +72,27 @@ async fn a_successor_serves_the_members_of_a_failing_source_and_then_follows_it(
 }
 
 #[tokio::test]
+async fn a_probe_can_ask_that_every_source_has_listed_once_here_or_before_an_upgrade() {
+    let a = Origin::start("a");
+    let cirque = Cirque::start(discovered(Lane::Express, FROM_FILE)).await;
+    let status = async |target: &str| cirque.admin().get(target).await.status;
+    let is_discovered = async || status("/readyz?discovery=true").await == 200;
+    until_failing(&cirque).await;
+    assert_eq!(status("/readyz").await, 200);
+    assert_eq!(status("/readyz?discovery=true").await, 503);
+
+    list(&cirque, [&a]);
+    until_states(&cirque, "a:up").await;
+    assert!(is_discovered().await);
+
+    fs::remove_file(cirque.path(FILE)).unwrap();
+    until_failing(&cirque).await;
+    assert!(is_discovered().await);
+    let _successor = cirque.replace().await;
+    assert!(is_discovered().await);
+}
+
+#[tokio::test]
 async fn a_successor_keeps_the_priorities_of_records_that_have_been_withdrawn() {
     let [a, b, c] = Origin::several();
     let records = [(&a, 1), (&b, 2), (&c, 3)].map(|(it, priority)| srv_record(it, priority, 1));

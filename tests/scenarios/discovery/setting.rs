@@ -13,6 +13,9 @@ pub const FROM_FILE: &str = "file: web.yaml";
 pub const SERVICE: &str = "_http._tcp.web.test";
 pub const FROM_SRV: &str = "srv: _http._tcp.web.test";
 
+/// A backend's first probe lasts until [`Origin::release`].
+pub const PROBED_ON_RELEASE: &str = "health: {path: /hold, interval: 1h, timeout: 1m}";
+
 pub const FAILED: &str = "discovery of pool web has failed, so its members stay as they are: ";
 pub const RECOVERED: &str = "discovery of pool web works again";
 

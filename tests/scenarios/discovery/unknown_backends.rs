@@ -341,7 +341,7 @@ async fn with_no_grace_the_session_moves_without_a_wait() {
 }
 
 #[tokio::test]
-async fn no_session_moves_while_the_source_is_failing() {
+async fn no_session_moves_while_the_source_is_failing_nor_for_a_grace_after_that() {
     let [a, b] = apps();
     let session = cookie_for(fixed(Lane::Express, [&b])).await;
     let config = discovered(Lane::Express, FROM_FILE).affinity(BRIEF_GRACE);
@@ -359,8 +359,43 @@ async fn no_session_moves_while_the_source_is_failing() {
     eventually(async || met.elapsed() > GRACE).await;
 
     assert!(!moves().await);
+    let mut seen_failing = Instant::now();
     list(&cirque, [&a]);
+    eventually(async || {
+        let asked = Instant::now();
+        let is_up = pool_stats(&cirque, "discovery").await["up"] == true;
+        if !is_up {
+            seen_failing = asked;
+        }
+        is_up
+    })
+    .await;
     eventually(moves).await;
+    assert!(seen_failing.elapsed() >= GRACE);
+}
+
+#[tokio::test]
+async fn no_session_moves_while_a_listed_backend_awaits_its_first_probe() {
+    let [a, b] = Origin::several();
+    let session = cookie_for(fixed(Lane::Express, [&b])).await;
+    let config = discovered(Lane::Express, FROM_FILE).with(PROBED_ON_RELEASE);
+    a.release();
+    let cirque = start_listing(&config.affinity(BRIEF_GRACE), [&a]).await;
+    let assert_stays_and_reaches = async |name: &str| {
+        let reply = cirque.get("/").session(&session).await;
+        assert_eq!((&*reply.origin(), reply.set_cookies()), (name, vec![]));
+    };
+    list(&cirque, [&a, &b]);
+    eventually(async || pool_stats(&cirque, "discovery").await["backends"] == 2).await;
+    assert_stays_and_reaches("a").await;
+    let met = Instant::now();
+
+    eventually(async || met.elapsed() > GRACE).await;
+
+    assert_stays_and_reaches("a").await;
+    b.release();
+    until_states(&cirque, "a:up b:up").await;
+    assert_stays_and_reaches("b").await;
 }
 
 #[apply(on_both_lanes)]

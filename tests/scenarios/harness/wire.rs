@@ -1,5 +1,6 @@
 //! One end of a connection, as bytes: a client or a backend that may break the rules.
 
+use std::io::ErrorKind;
 use std::net::SocketAddr;
 use std::time::Duration;
 
@@ -97,6 +98,14 @@ impl Wire {
     pub async fn rest(&mut self) -> Bytes {
         while self.fill().await {}
         self.unread.split().freeze()
+    }
+
+    /// As [`Self::rest`], but the peer must end with a reset.
+    pub async fn rest_before_reset(&mut self) -> Bytes {
+        let mut rest = self.unread.split().to_vec();
+        let end = patiently(self.socket.read_to_end(&mut rest)).await;
+        assert_eq!(end.map_err(|it| it.kind()), Err(ErrorKind::ConnectionReset));
+        rest.into()
     }
 
     /// Sends a FIN, and leaves the other direction open.

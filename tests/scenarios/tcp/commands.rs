@@ -74,6 +74,38 @@ async fn a_name_is_passed_unopened_only_to_a_pool_that_adds_no_tls() {
 }
 
 #[tokio::test]
+async fn a_client_certificate_that_could_be_avoided_or_is_never_checked_is_refused() {
+    const AVOIDED: &str = "needs a client certificate under one name";
+    const ENDED: &str = "{pool: web, terminate: true}";
+    let (authority, site) = site();
+    let staff = format!("client_ca: {}", authority.cert_file());
+    let for_db = format!("hosts: [{{host: db.test, {staff}}}]");
+    let all_but_one = format!("{staff}, hosts: [{{host: open.test, client_auth: none}}]");
+    let one_name = format!("tcp: {{sni: {{db.test: {ENDED}}}}}");
+    let two_names = format!("tcp: {{sni: {{db.test: {ENDED}, open.test: {ENDED}}}}}");
+    let with = |tls: &str, tcp: &str| {
+        let listener = format!("{tcp}, {}", serving(&site, tls));
+        relaying_to(NOWHERE).top(listeners([listener]))
+    };
+
+    for (config, words) in [
+        (with(&for_db, TO_WEB), AVOIDED),
+        (with(&all_but_one, TO_WEB), AVOIDED),
+        (with(&for_db, &two_names), AVOIDED),
+        (
+            with(&for_db, "tcp: {sni: {db.test: web}}"),
+            "passes unopened",
+        ),
+    ] {
+        check(config).await.assert_failed(words);
+    }
+    for config in [with(&for_db, &one_name), with(&staff, &two_names)] {
+        let ran = check(config).await;
+        assert_eq!(ran.code, 0, "{ran:?}");
+    }
+}
+
+#[tokio::test]
 async fn routes_may_be_left_out_only_if_no_listener_serves_http() {
     let config = relaying_to(NOWHERE).pool("other", NOWHERE);
     let with = |second: &str| config.clone().top(listeners([TO_WEB, second]));

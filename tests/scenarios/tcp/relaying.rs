@@ -124,24 +124,82 @@ async fn a_backends_last_words_before_a_reset_reach_the_client() {
         backend.reset();
         cirque.signal(SIGCONT);
 
-        assert_eq!(client.rest().await, "too many clients");
+        assert_eq!(client.rest_before_reset().await, "too many clients");
     }
 }
 
 #[tokio::test]
-async fn a_reset_at_either_end_frees_the_connection_though_the_other_stays_open() {
+async fn a_reset_at_either_end_is_passed_on_logged_and_counted() {
     let origin = RawOrigin::start();
     let cirque = Cirque::start(relaying_to([&origin])).await;
 
     let (client, mut backend) = both_ends(&cirque, &origin).await;
     client.reset();
-    assert_eq!(backend.rest().await, "");
+    assert_eq!(backend.rest_before_reset().await, "");
     cirque.until_metric(IN_FLIGHT, &[], 0).await;
 
     let (mut client, backend) = both_ends(&cirque, &origin).await;
     backend.reset();
-    assert_eq!(client.rest().await, "");
+    assert_eq!(client.rest_before_reset().await, "");
     cirque.until_metric(IN_FLIGHT, &[], 0).await;
+
+    for failure in ["client_closed", "backend_closed"] {
+        let line = cirque.stdout.line(&format!("failure={failure}")).await;
+        assert!(line.contains(r#""-" 200 "#), "{line}");
+        cirque.until_metric(FAILURES, &[failure], 1).await;
+    }
+    let failures = "cirque_tcp_failures_total";
+    cirque.until_metric(failures, &["web"], 2).await;
+}
+
+#[tokio::test]
+async fn a_side_that_leaves_the_others_last_words_unread_is_cut() {
+    let origin = RawOrigin::start();
+    let cirque = Cirque::start(relaying_to([&origin])).await;
+    let (_client, mut backend) = both_ends(&cirque, &origin).await;
+
+    backend.flood(256 << 20).await;
+    backend.reset();
+
+    cirque.stdout.line("failure=backend_closed").await;
+    cirque.until_metric(IN_FLIGHT, &[], 0).await;
+}
+
+#[tokio::test]
+async fn a_reset_after_a_half_close_is_noticed_though_the_other_side_is_silent() {
+    let origin = RawOrigin::start();
+    let cirque = Cirque::start(relaying_to([&origin])).await;
+    let (mut client, mut backend) = both_ends(&cirque, &origin).await;
+    client.half_close().await;
+    assert_eq!(backend.rest().await, "");
+
+    client.reset();
+
+    cirque.until_metric(IN_FLIGHT, &[], 0).await;
+}
+
+/// Whether an open socket has its keepalive timer set, and this port in this column of the
+/// kernel's table.
+fn has_keepalive(column: usize, port: u16) -> bool {
+    let table = std::fs::read_to_string("/proc/net/tcp").unwrap();
+    let port = format!(":{port:04X}");
+    table.lines().skip(1).any(|line| {
+        let fields = Vec::from_iter(line.split_whitespace());
+        fields[column].ends_with(&port) && fields[3] == "01" && fields[5].starts_with("02:")
+    })
+}
+
+#[tokio::test]
+async fn both_sockets_of_a_silent_connection_get_keepalive() {
+    const LOCAL: usize = 1;
+    const REMOTE: usize = 2;
+    let origin = RawOrigin::start();
+    let cirque = Cirque::start(relaying_to([&origin])).await;
+
+    let _ends = both_ends(&cirque, &origin).await;
+
+    eventually(async || has_keepalive(LOCAL, cirque.address().port())).await;
+    eventually(async || has_keepalive(REMOTE, origin.address().port())).await;
 }
 
 #[tokio::test]

@@ -181,6 +181,41 @@ async fn one_port_passes_a_name_unopened_ends_tls_for_another_and_serves_https(l
     }
 }
 
+#[apply(on_both_lanes)]
+async fn a_request_for_a_tcp_name_over_another_names_connection_is_misdirected(lane: Lane) {
+    let (origin, vault, (authority, site)) = (Origin::start("a"), Greeter::start("b"), site());
+    let listener = format!(
+        "tcp: {{sni: {{vault.test: vault}}}}, {}",
+        serving(&site, "")
+    );
+    let config = Config::of(lane, [&origin]).pool("vault", [&vault]);
+    let cirque = Cirque::start(config.top(listeners([listener])).route("{pool: web}")).await;
+
+    for protocol in ["h2", "http/1.1"] {
+        let hello = Hello::trusting(&authority).name("cirque.test");
+        let client = hello.offering(&[protocol]).client(cirque.address()).await;
+        assert_eq!(client.naming("vault.test").get("/").await.status, 421);
+    }
+
+    assert!(origin.requests().is_empty());
+    cirque.until_metric(FAILURES, &["misdirected"], 2).await;
+}
+
+#[tokio::test]
+async fn deny_covers_the_tcp_names_and_not_https_on_the_same_port() {
+    let (greeter, (authority, site)) = (Greeter::start("a"), site());
+    let tcp = "tcp: {sni: {db.test: {pool: web, terminate: true}}, deny: [127.0.0.0/8]}";
+    let config = relaying_to([&greeter]).top(listeners([format!("{tcp}, {}", serving(&site, ""))]));
+    let cirque = Cirque::start(config.route("{respond: {body: https}}")).await;
+    let hello = |name: &'static str| Hello::trusting(&authority).name(name);
+
+    assert!(hello("db.test").connect(cirque.address()).await.is_err());
+
+    cirque.until_metric(FAILURES, &["address_denied"], 1).await;
+    let client = hello("cirque.test").client(cirque.address()).await;
+    assert_eq!(client.get("/").await.text(), "https");
+}
+
 #[tokio::test]
 async fn the_name_is_read_behind_a_proxy_header() {
     let greeters = Greeter::several();

@@ -1,5 +1,7 @@
 //! TLS that ends at a `tcp` listener, and TLS to its backends.
 
+use std::io::ErrorKind;
+
 use openssl::ssl::SslVersion;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
@@ -43,6 +45,29 @@ async fn close_notify_is_a_half_close_each_way() {
     let mut answer = String::new();
     patiently(client.read_to_string(&mut answer)).await.unwrap();
     assert_eq!(answer, "answer");
+}
+
+#[tokio::test]
+async fn a_backends_reset_is_not_turned_into_close_notify() {
+    let (origin, (authority, site)) = (RawOrigin::start(), site());
+    let listener = format!("{TO_WEB}, {}", serving(&site, ""));
+    let cirque = Cirque::start(relaying_to([&origin]).top(listeners([listener]))).await;
+    let hello = || Hello::trusting(&authority);
+
+    for hello in [hello(), hello().only_p521()] {
+        let mut client = hello.connect(cirque.address()).await.unwrap();
+        client.write_all(b"question").await.unwrap();
+        let mut backend = origin.accept().await;
+        assert_eq!(backend.read(8).await, "question");
+
+        backend.send("half an ans").await;
+        backend.reset();
+
+        let mut answer = Vec::new();
+        let end = patiently(client.read_to_end(&mut answer)).await;
+        assert_eq!(answer, b"half an ans");
+        assert_eq!(end.map_err(|it| it.kind()), Err(ErrorKind::ConnectionReset));
+    }
 }
 
 #[tokio::test]

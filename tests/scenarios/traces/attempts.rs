@@ -114,9 +114,31 @@ async fn an_auth_server_and_a_mirror_have_spans_under_the_request(lane: Lane) {
     let attempts = spans.attempts::<3>(request);
     for (pool, origin) in [("web", &web), ("sso", &sso), ("shadow", &shadow)] {
         let attempt = attempts.iter().find(|it| it.text("cirque.pool") == pool);
-        attempt
-            .expect(pool)
-            .assert_parent_of(&origin.last_request());
+        let attempt = attempt.expect(pool);
+        attempt.assert_parent_of(&origin.last_request());
+        let path = if pool == "web" { "/" } else { "" };
+        let url = format!("http://{}{path}", origin.address());
+        assert_eq!(attempt.text("url.full"), url);
+    }
+}
+
+#[apply(on_both_lanes)]
+async fn a_path_that_a_rewrite_has_made_is_left_out_and_a_stripped_one_is_not(lane: Lane) {
+    let (origin, collector) = (Origin::start("a"), Collector::start());
+    let config = Config::of(lane, [&origin])
+        .route("{path: /cart, pool: web, rewrite: '/carts/${cookie.sid}'}")
+        .route("{path: /api, pool: web, strip_prefix: true}");
+    let cirque = Cirque::start(config.top(collector.tracing())).await;
+
+    cirque.get("/cart").header("cookie", "sid=hunter2").await;
+    assert_eq!(origin.last_request().target, "/carts/hunter2");
+    cirque.get("/api/users").await;
+
+    let spans = collector.last_spans_of(&cirque).await;
+    for (request, path) in spans.requests::<2>().into_iter().zip(["", "/users"]) {
+        let [attempt] = spans.attempts(request);
+        let url = format!("http://{}{path}", origin.address());
+        assert_eq!(attempt.text("url.full"), url);
     }
 }
 

@@ -21,7 +21,10 @@ async fn a_request_has_a_span_and_so_has_its_attempt(lane: Lane) {
     let cirque = Cirque::start(config.route("{name: shop, path: /api, pool: web}")).await;
 
     let before = now();
-    let call = cirque.get("/api/users?page=2");
+    let call = cirque
+        .client()
+        .naming("cirque.test:8080")
+        .get("/api/users?page=2");
     assert_eq!(call.header("user-agent", "curl/8").await.status, 200);
 
     let spans = collector.last_spans_of(&cirque).await;
@@ -34,6 +37,7 @@ async fn a_request_has_a_span_and_so_has_its_attempt(lane: Lane) {
         "url.scheme": "http",
         "url.path": "/api/users",
         "server.address": "cirque.test",
+        "server.port": 8080,
         "client.address": "127.0.0.1",
         "network.protocol.version": "1.1",
         "user_agent.original": "curl/8",

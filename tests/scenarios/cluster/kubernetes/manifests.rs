@@ -18,6 +18,18 @@ fn shipped_config() -> String {
     map["data"]["cirque.yaml"].as_str().unwrap().into()
 }
 
+fn path_of(probe: &str) -> String {
+    let deployment = manifest("deployment.yaml");
+    let container = &deployment["spec"]["template"]["spec"]["containers"][0];
+    container[probe]["httpGet"]["path"].as_str().unwrap().into()
+}
+
+#[test]
+fn only_the_start_of_a_pod_depends_on_discovery() {
+    assert_eq!(path_of("startupProbe"), "/readyz?discovery=true");
+    assert_eq!(path_of("readinessProbe"), "/readyz");
+}
+
 #[tokio::test]
 async fn the_config_passes_check() {
     let launch = Launch::command("check -c cirque.yaml").file("cirque.yaml", shipped_config());
@@ -73,8 +85,8 @@ async fn serve_as_a_pod(cluster: &Cluster, api: SocketAddr) {
 
     let cirque = Cirque::ready(launch.spawn()).await;
     assert_eq!(reached(&cirque).await, "a");
-    for probe in ["/healthz", "/readyz"] {
-        assert_eq!(cirque.admin().get(probe).await.status, 200);
+    for probe in ["startupProbe", "livenessProbe", "readinessProbe"] {
+        assert_eq!(cirque.admin().get(&path_of(probe)).await.status, 200);
     }
 
     cluster.publish(&[b.ready()]).await;

@@ -157,6 +157,11 @@ async fn the_zone_of_a_node_is_preferred_if_the_node_can_be_read(server: Server)
     let allowed = cluster.replica_with(&config, settings).await;
     until_members(&allowed, "a b").await;
     assert_eq!(reached(&allowed).await, "b");
+
+    // The first replica asks again when it renews its watch.
+    forbidden.until_watches(1).await;
+    forbidden.tap.end_streams();
+    eventually(async || reached(&forbidden).await == "b").await;
 }
 
 #[apply(on_both_servers)]

@@ -5,6 +5,7 @@ mod cluster;
 mod failures;
 mod manifests;
 mod members;
+mod namesakes;
 mod pod;
 mod rolling;
 mod stand_in;

@@ -12,6 +12,7 @@ use crate::harness::Origin;
 /// It stops when it is dropped, and then another can have its address.
 pub struct Pod {
     pub origin: Origin,
+    uid: String,
     address: SocketAddr,
     listener: Socket,
 }
@@ -21,6 +22,7 @@ impl Pod {
         let listener = TcpListener::bind(address).await.unwrap();
         let pod = Self {
             origin: Origin::start(name),
+            uid: format!("{:032x}", fastrand::u128(..)),
             address,
             listener: SockRef::from(&listener).try_clone().unwrap(),
         };
@@ -63,7 +65,7 @@ impl Pod {
         json!({
             "addresses": [self.address.ip().to_string()],
             "conditions": {"ready": ready, "serving": serving, "terminating": terminating},
-            "targetRef": {"kind": "Pod", "namespace": "shop", "name": name, "uid": name},
+            "targetRef": {"kind": "Pod", "namespace": "shop", "name": name, "uid": self.uid},
         })
     }
 }
