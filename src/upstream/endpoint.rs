@@ -8,6 +8,7 @@ use std::{fmt, io};
 use http::uri::Scheme;
 use nix::errno::Errno;
 use pingora::protocols::l4;
+use socket2::SockRef;
 use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpSocket, TcpStream};
 
@@ -33,6 +34,17 @@ pub struct Endpoint {
 pub enum Socket {
     Ip(SocketAddr),
     Unix(PathBuf),
+}
+
+/// What a connection is for.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Purpose {
+    Http,
+    /// Only to see whether it can be made.
+    Probe,
+    /// A TCP client's bytes. The handshake's last ACK waits to go with the first of them, so the
+    /// caller must turn quick ACKs back on, or a server that speaks first would wait too.
+    Relay,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -169,16 +181,16 @@ impl Endpoint {
     }
 
     /// The caller limits the wait. `header` names the client, if there is one and the pool has
-    /// `proxy_protocol`. `alpn` is offered with TLS.
+    /// `proxy_protocol`.
     pub(super) async fn connect(
         &self,
         header: Option<&[u8]>,
-        alpn: Option<Protocol>,
+        purpose: Purpose,
     ) -> Result<wire::Socket, DialError> {
         let mut socket = match &self.socket {
             Socket::Unix(path) => wire::Socket::Unix(unreserved(wire::connect_unix(path).await?)?),
             Socket::Ip(address) => {
-                let socket = connect_tcp(*address).await?;
+                let socket = connect_tcp(*address, purpose).await?;
                 socket.set_nodelay(true)?;
                 wire::Socket::Tcp(socket)
             }
@@ -187,6 +199,12 @@ impl Endpoint {
             let own = wire::proxy_header(version, None, None);
             socket.write_all(header.unwrap_or(&own)).await?;
         }
+        let alpn = match purpose {
+            Purpose::Http => Some(self.protocol),
+            // A server that speaks no HTTP may refuse an offer of it.
+            Purpose::Probe => Some(self.protocol).filter(|it| *it == Protocol::Http2),
+            Purpose::Relay => None,
+        };
         match &self.tls {
             Some((client, name)) => client
                 .connect(name, alpn, socket)
@@ -197,11 +215,14 @@ impl Endpoint {
     }
 }
 
-async fn connect_tcp(address: SocketAddr) -> Result<TcpStream, DialError> {
+async fn connect_tcp(address: SocketAddr, purpose: Purpose) -> Result<TcpStream, DialError> {
     let socket = match address {
         SocketAddr::V4(_) => TcpSocket::new_v4()?,
         SocketAddr::V6(_) => TcpSocket::new_v6()?,
     };
+    if purpose == Purpose::Relay {
+        SockRef::from(&socket).set_tcp_quickack(false)?;
+    }
     let connected = unreserved(socket)?.connect(address).await;
     connected.map_err(|error| match error.kind() {
         io::ErrorKind::AddrNotAvailable if has_source_for(address) => DialError::Exhausted(error),

@@ -20,6 +20,7 @@ use crate::unix_time;
 const KEY: &str = "orders:v1";
 const RECORD_TTL: Duration = Duration::from_secs(90 * 24 * 3600);
 const MAX_ORDERS: usize = 1024;
+const LATEST_KEPT: usize = 256;
 const MAX_SWAPS: usize = 5;
 const RENEWAL: Duration = Duration::from_secs(3600);
 /// Between attempts at the store, and between a replica's reports that a backend is still in use.
@@ -63,11 +64,19 @@ impl Record {
             .map(|(_, it)| it.at_ms.saturating_add(1))
             .max();
         let at_ms = (unix_time::since_epoch().as_millis() as u64).max(after_all.unwrap_or(0));
-        (self.0.entry(pool.into()).or_default()).insert(name.into(), Given { at_ms, order });
+        let (orders, given) = (
+            self.0.entry(pool.into()).or_default(),
+            Given { at_ms, order },
+        );
+        let covered = orders
+            .iter_mut()
+            .filter(|(id, _)| Member::configured_name(id) == name);
+        covered.for_each(|(_, earlier)| *earlier = given);
+        orders.insert(name.into(), given);
     }
 
-    /// Every replica drops the same ones for room: those that enable, then those that drain, and the
-    /// oldest first.
+    /// Every replica drops the same ones for room: never the latest, and of the rest first those that
+    /// enable, then those that drain, each from the oldest.
     fn merge(&mut self, other: &Self) {
         let mut latest = BTreeMap::new();
         for (pool, orders) in self.0.iter().chain(&other.0) {
@@ -77,7 +86,9 @@ impl Record {
             }
         }
         let mut all = Vec::from_iter(latest);
-        all.sort_by_key(|(_, it)| (it.order, it.at_ms));
+        all.sort_by_key(|(_, it)| it.at_ms);
+        let older = all.len().saturating_sub(LATEST_KEPT);
+        all[..older].sort_by_key(|(_, it)| it.order);
         self.0.clear();
         for ((pool, name), given) in all.into_iter().rev().take(MAX_ORDERS) {
             self.0.entry(pool).or_default().insert(name, given);
@@ -280,5 +291,19 @@ mod tests {
         assert_eq!(one, other);
         assert_eq!(one.of("web").count(), MAX_ORDERS);
         assert_eq!(one.0["web"]["old"].order, Order::Disable);
+    }
+
+    #[test]
+    fn a_full_record_takes_a_new_order_for_every_pod_of_its_name() {
+        let mut record = Record::default();
+        (0..MAX_ORDERS).for_each(|it| record.give("web", &format!("{it}@pod"), Order::Disable));
+
+        record.give("web", "7", Order::Enable);
+        record.merge(&Record::default());
+
+        assert_eq!(
+            ["7", "7@pod"].map(|it| record.0["web"][it].order),
+            [Order::Enable; 2]
+        );
     }
 }

@@ -8,6 +8,7 @@ use bytes::Bytes;
 use http::Method;
 use tokio::io::{AsyncWrite, ReadBuf};
 
+use super::pipe::poll_send_ahead;
 use super::{BufSocket, Decoder, Frame, Framing, Pipe, Response, Scratch, Socket, Stream};
 use crate::memory::{self, Reservation};
 
@@ -194,9 +195,11 @@ impl Stream for Http1Stream {
     fn poll_flush(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         while self.queued() > 0 {
             let unsent = &self.unsent[self.written..];
-            let written = match self.pipe.as_mut().zip(self.socket.socket.plain_tcp()) {
-                Some((pipe, tcp)) => pipe.poll_drain(cx, unsent, tcp),
-                None => Pin::new(&mut self.socket).poll_write(cx, unsent),
+            let written = match (&mut self.pipe, self.socket.socket.plain_tcp()) {
+                (Some(pipe), Some(tcp)) => pipe.poll_drain(cx, unsent, tcp),
+                // The close then needs no packet of its own.
+                (None, Some(tcp)) if self.is_closing => poll_send_ahead(cx, tcp, unsent),
+                _ => Pin::new(&mut self.socket).poll_write(cx, unsent),
             };
             if written.is_pending() {
                 self.reservation.resize(self.unsent.capacity());

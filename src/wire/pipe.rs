@@ -20,6 +20,9 @@ use crate::{descriptors, worker};
 /// For each worker. A body that finds none is copied.
 const MAX_PIPES: usize = 64;
 const CAPACITY: usize = 256 * 1024;
+/// A larger pipe takes fewer calls, but the kernel allows a user only 64 MiB of them in all.
+const LARGE_CAPACITY: usize = 1024 * 1024;
+const LARGE_PIPES: usize = 8;
 
 thread_local! {
     static SPARE: RefCell<Vec<Ends>> = const { RefCell::new(Vec::new()) };
@@ -51,8 +54,14 @@ impl Pipe {
             let (outlet, inlet) = pipe_with(PipeFlags::CLOEXEC | PipeFlags::NONBLOCK).ok()?;
             // The inlet has the higher number of the two.
             let inlet = descriptors::unreserved(inlet).ok()?;
+            // None is spare, so all that this worker has are taken.
+            let capacity = if TAKEN.get() < LARGE_PIPES {
+                LARGE_CAPACITY
+            } else {
+                CAPACITY
+            };
             // A smaller pipe only takes more calls.
-            let _ = fcntl_setpipe_size(&inlet, CAPACITY);
+            let _ = fcntl_setpipe_size(&inlet, capacity);
             Some(Ends { outlet, inlet })
         };
         if TAKEN.get() == ALLOWED.with(|allowed| *allowed) {
@@ -78,7 +87,7 @@ impl Pipe {
         from: &TcpStream,
         most: u64,
     ) -> Poll<io::Result<usize>> {
-        let (ends, most) = (self.ends()?, most.min(CAPACITY as u64) as usize);
+        let (ends, most) = (self.ends()?, most.min(LARGE_CAPACITY as u64) as usize);
         let fill = || splice(from, None, &ends.inlet, None, most, SpliceFlags::NONBLOCK);
         self.held = ready!(when_ready(cx, from, Interest::READABLE, fill))?;
         Poll::Ready(Ok(self.held))
@@ -116,8 +125,7 @@ impl Pipe {
         to: &TcpStream,
     ) -> Poll<io::Result<usize>> {
         if !before.is_empty() {
-            let lead = || send(to, before, SendFlags::MORE | SendFlags::NOSIGNAL);
-            return when_ready(cx, to, Interest::WRITABLE, lead);
+            return poll_send_ahead(cx, to, before);
         }
         let (outlet, held) = (&self.ends()?.outlet, self.held);
         let drain = || splice(outlet, None, to, None, held, SpliceFlags::NONBLOCK);
@@ -141,6 +149,16 @@ impl Drop for Pipe {
             SPARE.with_borrow_mut(|spare| spare.push(ends));
         }
     }
+}
+
+/// The bytes wait in the kernel to share a packet with what follows them.
+pub fn poll_send_ahead(
+    cx: &mut Context<'_>,
+    to: &TcpStream,
+    bytes: &[u8],
+) -> Poll<io::Result<usize>> {
+    let call = || send(to, bytes, SendFlags::MORE | SendFlags::NOSIGNAL);
+    when_ready(cx, to, Interest::WRITABLE, call)
 }
 
 fn when_ready(

@@ -58,9 +58,16 @@ impl Relay {
         // backend's connections share.
         let mut wake_on_outage = pin!(unconstrained(OptionFuture::from(outage.map(SetOnce::wait))));
         let _ = futures::poll!(&mut wake_on_outage);
-        poll_fn(|cx| match outage.is_some_and(SetOnce::initialized) {
-            true => Poll::Ready(Err(Failure::ClosedOnDown)),
-            false => self.poll(cx, record, limit),
+        let mut is_first = true;
+        poll_fn(|cx| {
+            if outage.is_some_and(SetOnce::initialized) {
+                return Poll::Ready(Err(Failure::ClosedOnDown));
+            }
+            let polled = self.poll(cx, record, limit);
+            if std::mem::take(&mut is_first) {
+                self.backend.acknowledge();
+            }
+            polled
         })
         .await
     }

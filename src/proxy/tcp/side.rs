@@ -130,10 +130,18 @@ impl Side {
         }
     }
 
-    /// If this fails, the idle limit still holds.
+    /// Sends any ACK that is waiting for bytes to go with.
+    pub fn acknowledge(&self) {
+        self.set_option(|it| it.set_tcp_quickack(true));
+    }
+
     pub fn start_keepalive(&self) {
-        let _ =
-            (self.socket().transport()).map(|it| SockRef::from(it).set_tcp_keepalive(&KEEPALIVE));
+        self.set_option(|it| it.set_tcp_keepalive(&KEEPALIVE));
+    }
+
+    /// It fails only on a connection that has gone, which the next read or write shows.
+    fn set_option(&self, set: impl FnOnce(SockRef<'_>) -> io::Result<()>) {
+        let _ = self.socket().transport().map(SockRef::from).map(set);
     }
 
     /// Passes on the other side's reset, once the kernel has sent what came before it.

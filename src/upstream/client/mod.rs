@@ -18,6 +18,7 @@ use self::http2::{Http2Connection, Http2Request};
 pub use self::pool::ConnectionPool;
 pub use self::private::{Announcement, PrivateConnections};
 pub use self::retry::{Attempts, Progress, send};
+use super::endpoint::Purpose;
 use super::{DialError, Endpoint, running_time};
 use crate::config::Protocol;
 use crate::wire::{FieldSink, Frame, Framing, Http1Stream, Response, Stream};
@@ -65,7 +66,7 @@ impl Connection {
         limit: Duration,
     ) -> Result<Self, DialError> {
         let opening = async {
-            let socket = to.connect(header, Some(to.protocol)).await?;
+            let socket = to.connect(header, Purpose::Http).await?;
             Ok(match to.protocol {
                 Protocol::Http1 => Transport::Http1(Http1Connection::new(socket)),
                 Protocol::Http2 => Http2Connection::handshake(socket, to).await?.request(),

@@ -9,6 +9,7 @@ use tokio::time::Instant;
 
 use self::outcomes::Answer;
 use super::client::{Announcement, Connection, PrivateConnections};
+use super::endpoint::Purpose;
 use super::{DialError, Member, Pool, Subject, Tie, Unavailable, running_time};
 use crate::wire::Socket;
 use crate::worker::Local;
@@ -182,7 +183,7 @@ impl Dispatch {
             .connecting()
             .ok_or_else(none)?
             .endpoint
-            .connect(header, None);
+            .connect(header, Purpose::Relay);
         let connected = running_time::within(self.pool.settings.timeouts.connect, connecting).await;
         connected.unwrap_or(Err(DialError::TimedOut))
     }

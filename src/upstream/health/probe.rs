@@ -14,6 +14,7 @@ use super::grpc::{self, GrpcError};
 use crate::config::{self, Check, CheckRequest};
 use crate::telemetry::CacheMeter;
 use crate::upstream::client::{self, Attempts, Connection, ConnectionPool, Progress, RequestHead};
+use crate::upstream::endpoint::Purpose;
 use crate::upstream::{DialError, Endpoint, running_time};
 use crate::wire::{FieldSink, Fields, Frame, Framing, Response, Stream};
 
@@ -74,11 +75,11 @@ impl Probe {
 
     async fn ask(&self) -> Result<(), ProbeError> {
         match &self.settings.check {
-            Check::Connect => {
-                // A server that speaks no HTTP may refuse an offer of it.
-                let alpn = Some(self.endpoint.protocol).filter(|it| *it == config::Protocol::Http2);
-                Ok(self.endpoint.connect(None, alpn).await.map(drop)?)
-            }
+            Check::Connect => Ok(self
+                .endpoint
+                .connect(None, Purpose::Probe)
+                .await
+                .map(drop)?),
             Check::Http {
                 request,
                 status,
