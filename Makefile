@@ -15,7 +15,7 @@ RELEASE := 121dfab
 FEATURES := peers,kubernetes
 
 .PHONY: help run test lint lint-rust lint-scripts lint-dashboard bench bench-faults bench-memory bench-purge bench-follow
-.PHONY: bench-certificates bench-disk microbench conformance fuzz drill drill-short package test-install test-cluster test-redis test-upgrade record-release
+.PHONY: bench-certificates bench-disk microbench conformance fuzz drill drill-short package test-install test-bare test-cluster test-redis test-upgrade record-release
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-15s %s\n", $$1, $$2 }' Makefile
@@ -40,6 +40,10 @@ test-upgrade: ## Run beside the release, and upgrade from it; OLD=PATH uses that
 test-redis: ## Run the store's scenarios against Redis 8 and Valkey 9; ARGS=NAME picks some
 	@scripts/setup.sh build test redis
 	FEATURES=$(FEATURES) scripts/test-redis.sh $(ARGS)
+
+test-bare: ## Run the unit tests in a build that has no features
+	@scripts/setup.sh build test
+	cargo test --locked --lib
 
 test-cluster: ## Run the discovery scenarios against kube-apiserver and Consul; ARGS=NAME picks some
 	@scripts/setup.sh build test cluster

@@ -74,7 +74,8 @@ fn routes_name_files(routes: &file::List<yaml::At<file::Route>>) -> bool {
 
 fn is_coherent(config: &Config) {
     let serves_http = config.listeners.iter().any(|it| it.serves_http());
-    assert!(!config.listeners.is_empty() && !(serves_http && config.routes.is_empty()));
+    assert!(!config.listeners.is_empty());
+    assert!(!serves_http || !config.routes.is_empty());
     for (index, route) in config.routes.iter().enumerate() {
         assert!(
             (route.action.pools())

@@ -5,6 +5,7 @@
 
 mod acme;
 mod admin_target;
+mod affinity;
 mod caching;
 mod condition;
 mod convert;
@@ -48,6 +49,7 @@ mod tests;
 
 pub use acme::*;
 pub use admin_target::AdminTarget;
+pub use affinity::*;
 pub use caching::*;
 pub use condition::*;
 pub use diagnostic::without_excerpt;

@@ -1,6 +1,7 @@
 //! Pools and their backends: health, selection, and the client that speaks to them.
 
 mod backend;
+mod builder;
 pub mod client;
 mod discovery;
 mod dispatch;
@@ -10,6 +11,7 @@ mod ewma;
 mod fault;
 mod fleet;
 pub mod health;
+mod inheritance;
 mod member;
 mod membership;
 mod moment;
@@ -31,11 +33,12 @@ pub use dispatch::Dispatch;
 pub use ejection::Ejection;
 pub use endpoint::{DialError, Endpoint, Socket};
 pub use fault::Fault;
+pub use inheritance::Inheritance;
 pub use member::{Member, Standing};
 pub use membership::UnknownResult;
 pub use orders::Order;
 pub use pool::Pool;
 pub use recent::{RecentReading, Warning};
-pub use registry::{Inheritance, Meters, Pools, Upstreams};
+pub use registry::{Meters, Pools, Upstreams};
 pub use selection::Unavailable;
 pub use subject::{Subject, Tie};

@@ -32,11 +32,21 @@ impl Session {
 
     /// A cookie or a hint has no name in it, only a token.
     pub(super) fn meet_backend_of(&mut self, request: &Request, wrapped: &WrappedIds) {
-        if matches!(&self.pinned, Some(Pinned::Unknown(name)) if !name.is_empty()) {
-            return self.meet_pinned_backend();
+        match &self.pinned {
+            Some(Pinned::Unknown(name)) if name.is_empty() => {
+                self.unknown = self.meet_token_in(request, wrapped)
+            }
+            _ => self.meet_pinned_backend(),
         }
+    }
+
+    fn meet_token_in(
+        &self,
+        request: &Request,
+        wrapped: &WrappedIds,
+    ) -> Option<Box<UnknownBackend>> {
         let rule = &*self.rule;
-        let by_token = || match &rule.mode {
+        match &rule.mode {
             Mode::Cookie(jar) => {
                 let cookie = jar.find(request)?;
                 let token = cookie.token?.0;
@@ -47,8 +57,7 @@ impl Session {
                 let token = rule.hints.as_ref()?.token_in(request, wrapped, &id, key)?;
                 self.meet(&token.0, key.as_bytes())
             }
-        };
-        self.unknown = by_token();
+        }
     }
 
     fn meet(&self, alias: &[u8], session: &[u8]) -> Option<Box<UnknownBackend>> {

@@ -153,3 +153,10 @@ fn flags_cannot_make_the_balancer_its_own_backend() {
         assert_eq!(named, refused.then_some(true), "{listen} {backend}");
     }
 }
+
+#[cfg(not(feature = "kubernetes"))]
+#[test]
+fn a_build_without_kubernetes_says_how_to_get_it() {
+    let text = "listeners: 8080\npools: {web: {discovery: {kubernetes: {service: web}}}}";
+    refused(text, 2, "--features kubernetes");
+}

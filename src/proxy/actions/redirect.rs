@@ -41,9 +41,8 @@ fn own_https_port(exchange: &Exchange) -> Option<u16> {
     let reached = exchange.peer().listener?.port();
     let snapshot = &exchange.snapshot;
     let listeners = snapshot.config.listeners.iter().zip(&snapshot.addresses);
-    let ports = listeners.filter_map(|(listener, address)| {
-        (listener.tls.is_some() && listener.serves_http()).then(|| address.port())
-    });
+    let secure = listeners.filter(|(listener, _)| listener.tls.is_some() && listener.serves_http());
+    let ports = secure.map(|(_, address)| address.port());
     let own = ports.min_by_key(|port| *port != HTTPS);
     own.filter(|_| exchange.request.port().unwrap_or(HTTP) == reached)
 }

@@ -22,6 +22,10 @@ use crate::worker::Local;
 const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n";
 
 /// What a connection is ready for.
+#[expect(
+    clippy::large_enum_variant,
+    reason = "a box would cost every connection an allocation"
+)]
 pub(super) enum Negotiated {
     Http(Http1, Arc<Client>, Version),
     Tcp(Box<TcpConnection>),

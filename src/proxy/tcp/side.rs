@@ -153,8 +153,7 @@ impl Side {
                 moved = Instant::now();
             }
         }
-        let _ = (self.socket().transport())
-            .map(|it| SockRef::from(it).set_linger(Some(Duration::ZERO)));
+        self.set_option(|it| it.set_linger(Some(Duration::ZERO)));
     }
 
     /// A side that still speaks is given time to read the other's last words, which a close would

@@ -35,7 +35,7 @@ pub enum Message {
     Offer {
         /// As the configuration has them, in the order of the sockets.
         addresses: Vec<SocketAddr>,
-        upstreams: Inheritance,
+        upstreams: Box<Inheritance>,
         /// For each UDP socket, whose packets the relay is to carry. The two follow those of TCP.
         #[serde(default, skip_serializing_if = "Vec::is_empty")]
         quic: Vec<Vec<Tag>>,

@@ -65,7 +65,7 @@ impl Predecessor {
             Inherited {
                 sockets,
                 quic,
-                upstreams,
+                upstreams: *upstreams,
                 tickets,
             },
         ))

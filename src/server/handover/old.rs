@@ -65,7 +65,7 @@ async fn converse(admin: &Admin, sockets: &Sockets, stream: UnixStream) -> io::R
     let (mut channel, snapshot) = (Channel::new(stream), admin.proxy.current.get());
     let offer = Message::Offer {
         addresses: sockets.all().map(|(address, _)| *address).collect(),
-        upstreams: admin.upstreams.export(&snapshot.pools),
+        upstreams: admin.upstreams.export(&snapshot.pools).into(),
         quic,
         tickets: snapshot.tls.lasting.ticket_seed(),
     };

@@ -236,7 +236,7 @@ async fn a_full_record_drops_orders_that_enable_and_then_the_oldest_that_drain()
         "newer": {"at_ms": 3, "order": "drain"},
     });
     for number in 3..KEPT {
-        orders[format!("disabled-{number}")] = json!({"at_ms": 1, "order": "disable"});
+        orders[format!("disabled-{number}")] = json!({"at_ms": 9, "order": "disable"});
     }
     store_orders(&redis, orders).await;
     let [cirque] = Cirque::replicas(&fixed(Lane::Express, &origins).store(&redis)).await;
