@@ -17,6 +17,7 @@ build,test              curl          command -v curl
 test,bench,drill        redis-server  command -v redis-server
 test,bench              wrk           command -v wrk
 bench                   nginx         command -v nginx
+bench                   libnginx-mod-stream  test -e /usr/lib/nginx/modules/ngx_stream_module.so
 bench                   haproxy       command -v haproxy
 test                    apache2-utils  command -v htpasswd
 test,bench,drill        openssl       command -v openssl

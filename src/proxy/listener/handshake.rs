@@ -2,11 +2,13 @@
 //! of HTTP and a TCP pool.
 
 use std::io;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use http::Version;
 use log::debug;
+use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 use super::{Listener, proxy_protocol};
@@ -34,7 +36,7 @@ pub(super) enum Negotiated {
 }
 
 impl Listener {
-    pub(super) async fn handshake(&self, connection: Http1, client: Client) -> Negotiated {
+    pub(super) async fn handshake(&self, socket: TcpStream, peer: SocketAddr) -> Negotiated {
         let (limit, reads_first) = {
             let snapshot = self.snapshot();
             let is_plain_tcp = |it: &config::Listener| it.tcp.is_some() && it.tls.is_none();
@@ -44,13 +46,13 @@ impl Listener {
                 !listener.is_some_and(|(_, it)| is_plain_tcp(it)),
             )
         };
-        let ip = client.ip;
+        let (connection, client) = self.open(socket, peer);
         let negotiated = match reads_first {
             true => Box::pin(self.await_client(connection, client, limit)).await,
             false => self.negotiate_plain_tcp(connection, client, limit).await,
         };
         negotiated.unwrap_or_else(|failure| {
-            debug!("connection from {ip}: {failure}");
+            debug!("connection from {peer}: {failure}");
             self.proxy.metrics.count(None, Some(failure));
             Negotiated::Nothing
         })

@@ -14,6 +14,8 @@ use std::pin::pin;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use futures::FutureExt;
+use futures::future::Either::{Left, Right};
 use http::Version;
 use pingora::server::ShutdownWatch;
 use tokio::net::TcpStream;
@@ -86,23 +88,30 @@ impl Listener {
         let mut wake_on_drain = pin!(unconstrained(stop.changed()));
         let _ = futures::poll!(&mut wake_on_drain);
 
-        let (connection, client) = (
-            Http1::new(Socket::Tcp(socket)),
-            Client::at(peer, Some(self.address)),
-        );
         if matches!(admission, Admission::Refused { .. }) {
+            let (connection, client) = self.open(socket, peer);
             return Box::pin(self.refuse(connection, &client, Failure::TooManyConnections)).await;
         }
-        // Not one `match`, whose value would take room in every idle connection's future.
-        let (connection, client, version) = match Box::pin(self.handshake(connection, client)).await
-        {
-            Negotiated::Http(connection, client, version) => (connection, client, version),
-            Negotiated::Tcp(connection) => return Box::pin(connection.serve()).await,
-            Negotiated::Nothing => return,
-        };
-        match version {
-            Version::HTTP_2 => Box::pin(self.serve_http2(connection, client)).await,
-            _ => self.serve_http1(connection, client).await,
+        self.serve_as(Box::pin(self.handshake(socket, peer)).await)
+            .await;
+    }
+
+    fn open(&self, socket: TcpStream, peer: SocketAddr) -> (Http1, Client) {
+        (
+            Http1::new(Socket::Tcp(socket)),
+            Client::at(peer, Some(self.address)),
+        )
+    }
+
+    /// Not `async`, which would keep room for its argument in every idle connection's future.
+    fn serve_as(self: &Arc<Self>, negotiated: Negotiated) -> impl Future<Output = ()> {
+        match negotiated {
+            Negotiated::Http(connection, client, Version::HTTP_2) => {
+                Right(self.serve_http2(connection, client).boxed())
+            }
+            Negotiated::Http(connection, client, _) => Left(self.serve_http1(connection, client)),
+            Negotiated::Tcp(connection) => Right(connection.serve().boxed()),
+            Negotiated::Nothing => Right(async {}.boxed()),
         }
     }
 

@@ -65,7 +65,9 @@ impl TcpConnection {
             record.fail(failure);
         }
         drop(record);
-        relay.close().await;
+        if let Some(closing) = relay.close() {
+            closing.await;
+        }
     }
 }
 

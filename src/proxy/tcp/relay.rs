@@ -5,7 +5,7 @@ use std::pin::pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use futures::future::OptionFuture;
+use futures::future::{BoxFuture, OptionFuture};
 use tokio::sync::SetOnce;
 use tokio::task::unconstrained;
 
@@ -27,6 +27,8 @@ pub struct Relay {
     /// How long the timer is set for. Zero if it is to begin anew.
     wait: Duration,
     has_keepalive: bool,
+    has_client_spoken: bool,
+    holds_acks: bool,
 }
 
 impl Relay {
@@ -38,6 +40,8 @@ impl Relay {
             idle_for: Duration::ZERO,
             wait: Duration::ZERO,
             has_keepalive: false,
+            has_client_spoken: false,
+            holds_acks: true,
         }
     }
 
@@ -58,18 +62,22 @@ impl Relay {
         // backend's connections share.
         let mut wake_on_outage = pin!(unconstrained(OptionFuture::from(outage.map(SetOnce::wait))));
         let _ = futures::poll!(&mut wake_on_outage);
-        let mut is_first = true;
-        poll_fn(|cx| {
-            if outage.is_some_and(SetOnce::initialized) {
-                return Poll::Ready(Err(Failure::ClosedOnDown));
-            }
-            let polled = self.poll(cx, record, limit);
-            if std::mem::take(&mut is_first) {
-                self.backend.acknowledge();
-            }
-            polled
+        poll_fn(|cx| match outage.is_some_and(SetOnce::initialized) {
+            true => Poll::Ready(Err(Failure::ClosedOnDown)),
+            false => self.poll(cx, record, limit),
         })
         .await
+    }
+
+    /// The backend's connection begins by holding its ACKs, so that each can share a packet with the
+    /// client's bytes or with the close. That ends as soon as the backend might wait for one: when
+    /// it is to speak first, or has spoken and may have more to say.
+    fn stop_holding_acks(&mut self, received: u64, sent: u64) {
+        self.has_client_spoken |= received > 0;
+        if self.holds_acks && (!self.has_client_spoken || sent > 0) && !self.backend.is_done() {
+            self.holds_acks = false;
+            self.backend.acknowledge();
+        }
     }
 
     fn poll(
@@ -79,10 +87,12 @@ impl Relay {
         limit: Duration,
     ) -> Poll<Result<(), Failure>> {
         let (client, backend) = (&mut self.client, &mut self.backend);
-        if client.pass_to(backend, cx) | backend.pass_to(client, cx) {
-            record.count_bytes(client.take_byte_count(), backend.take_byte_count());
-            self.idle_for = Duration::ZERO;
-            self.wait = Duration::ZERO;
+        let has_moved = client.pass_to(backend, cx) | backend.pass_to(client, cx);
+        let (received, sent) = (client.take_byte_count(), backend.take_byte_count());
+        self.stop_holding_acks(received, sent);
+        if has_moved {
+            record.count_bytes(received, sent);
+            (self.idle_for, self.wait) = (Duration::ZERO, Duration::ZERO);
         }
         while !self.has_ended() {
             let limit = match self.client.is_gone() || self.backend.is_gone() {
@@ -130,16 +140,16 @@ impl Relay {
         of_backend.or(self.client.has_reset().then_some(Failure::ClientClosed))
     }
 
-    /// Lets the side that is left know how the other has gone.
-    pub async fn close(self) {
+    /// If one side has gone, this gives the work of letting the other know how.
+    pub fn close(self) -> Option<BoxFuture<'static, ()>> {
         let (gone, left) = match (self.client.is_gone(), self.backend.is_gone()) {
             (true, false) => (self.client, self.backend),
             (false, true) => (self.backend, self.client),
-            _ => return,
+            _ => return None,
         };
-        match gone.has_reset() {
-            true => Box::pin(left.reset()).await,
-            false => Box::pin(left.close()).await,
-        }
+        Some(match gone.has_reset() {
+            true => Box::pin(left.reset()),
+            false => Box::pin(left.close()),
+        })
     }
 }

@@ -5,7 +5,7 @@ mod writer;
 
 use std::io::{self, Write};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc::{self, SyncSender};
 use std::thread;
 use std::time::Duration;
@@ -43,7 +43,13 @@ impl Output for io::Sink {
 #[derive(Clone)]
 pub struct Spool {
     shared: Arc<Shared>,
-    flushes: SyncSender<SyncSender<()>>,
+    calls: SyncSender<Call>,
+}
+
+enum Call {
+    Wake,
+    /// Answered when all has been written.
+    Flush(SyncSender<()>),
 }
 
 #[derive(Default)]
@@ -51,16 +57,19 @@ struct Shared {
     buffers: PerWorker<Mutex<Vec<u8>>>,
     next_output: Mutex<Option<Box<dyn Output>>>,
     dropped: AtomicU64,
+    /// The writer has found nothing to do, and looks no more until it is called.
+    is_asleep: AtomicBool,
 }
 
 impl Spool {
     pub fn start(name: &'static str, output: Box<dyn Output>) -> io::Result<Self> {
         let shared = Arc::new(Shared::default());
-        let (flushes, requests) = mpsc::sync_channel(1);
+        // A call to wake must leave room for a flush.
+        let (calls, requests) = mpsc::sync_channel(4);
         let writer = Writer::new(name, output, Arc::clone(&shared));
         let thread = thread::Builder::new().name(name.replace(' ', "-"));
         thread.spawn(move || writer.run(&requests))?;
-        Ok(Self { shared, flushes })
+        Ok(Self { shared, calls })
     }
 
     pub fn append(&self, line: impl FnOnce(&mut Vec<u8>)) {
@@ -70,10 +79,20 @@ impl Spool {
         } else {
             self.shared.dropped.fetch_add(1, Relaxed);
         }
+        self.wake();
+    }
+
+    /// Call after taking the lock on what has changed, which the writer takes after it sets the flag.
+    fn wake(&self) {
+        let is_asleep = &self.shared.is_asleep;
+        if is_asleep.load(Relaxed) && is_asleep.swap(false, Relaxed) {
+            let _ = self.calls.try_send(Call::Wake);
+        }
     }
 
     pub fn redirect(&self, output: Box<dyn Output>) {
         *self.shared.next_output.lock() = Some(output);
+        self.wake();
     }
 
     /// Lines lost because the output was too slow or failed.
@@ -84,7 +103,7 @@ impl Spool {
     /// Blocks until what was appended is written, or the output proves to be stuck.
     pub fn flush(&self) {
         let (done, written) = mpsc::sync_channel(1);
-        if self.flushes.try_send(done).is_ok() {
+        if self.calls.try_send(Call::Flush(done)).is_ok() {
             let _ = written.recv_timeout(FLUSH_LIMIT);
         }
     }

@@ -4,13 +4,13 @@ use std::io::{self, ErrorKind};
 use std::mem;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender};
+use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
 use log::warn;
 use memchr::{memchr, memchr_iter};
 
-use super::{Output, Shared};
+use super::{Call, Output, Shared};
 
 const INTERVAL: Duration = Duration::from_millis(25);
 const BETWEEN_WARNINGS: Duration = Duration::from_secs(60);
@@ -43,10 +43,15 @@ impl Writer {
         }
     }
 
-    pub fn run(mut self, flushes: &Receiver<SyncSender<()>>) {
+    pub fn run(mut self, calls: &Receiver<Call>) {
         let shared = Arc::clone(&self.shared);
         loop {
-            let request = flushes.recv_timeout(INTERVAL);
+            let request = match calls.recv_timeout(INTERVAL) {
+                Err(RecvTimeoutError::Timeout) if self.fall_asleep() => {
+                    calls.recv().map_err(Into::into)
+                }
+                request => request,
+            };
             let next = shared.next_output.lock().take();
             next.into_iter().for_each(|next| self.redirect(next));
             if self.write() {
@@ -58,16 +63,26 @@ impl Writer {
                 }
             }
             match request {
-                Ok(_done) if !self.is_failing && self.lines.is_empty() => {
+                Ok(Call::Flush(_done)) if !self.is_failing && self.lines.is_empty() => {
                     // The process may be about to end, so a count that was held back is due now.
                     self.warned = None;
                     self.report_losses();
                 }
-                Ok(done) => drop(done),
-                Err(RecvTimeoutError::Timeout) => {}
+                Ok(_) | Err(RecvTimeoutError::Timeout) => {}
                 Err(RecvTimeoutError::Disconnected) => return,
             }
         }
+    }
+
+    /// Returns whether there is nothing to do. The next line or output then wakes this thread.
+    fn fall_asleep(&self) -> bool {
+        let shared = &self.shared;
+        shared.is_asleep.store(true, Relaxed);
+        let is_idle = self.lines.is_empty()
+            && shared.next_output.lock().is_none()
+            && shared.buffers.iter().all(|it| it.lock().is_empty());
+        shared.is_asleep.fetch_and(is_idle, Relaxed);
+        is_idle
     }
 
     fn redirect(&mut self, next: Box<dyn Output>) {
