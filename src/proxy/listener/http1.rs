@@ -13,38 +13,51 @@ use crate::wire::{Framing, Request};
 const REFUSAL_LIMIT: Duration = Duration::from_secs(1);
 
 impl Listener {
-    pub(super) async fn serve_http1(&self, mut connection: Http1, client: Arc<Client>) {
-        let mut idle_limit = self.proxy.current.get().config.limits.header_timeout;
-        let draining = || self.drain();
-        let next = loop {
-            if !connection.wait_for_request(idle_limit, draining).await {
-                break Next::Close;
-            }
-            let snapshot = self.snapshot();
-            let (limits, is_express) = (snapshot.config.limits, snapshot.config.express);
-            idle_limit = limits.client_timeout;
-            let head = connection.read_head(&limits).await;
-            let request = match head.and_then(|request| check_chunks(request, &connection)) {
-                Ok(request) => request,
-                Err(Failure::ClientClosed) => return,
-                Err(failure) => return Box::pin(self.refuse(connection, &client, failure)).await,
-            };
-            let mut exchange = Exchange::new(self.proxy, snapshot, Arc::clone(&client), request);
-            if is_express {
-                pipeline::serve(&mut connection, &mut exchange).await;
-            } else {
-                match Box::pin(self.general.serve_http1(connection, exchange)).await {
-                    Some(returned) => connection = returned,
-                    None => return,
+    #[expect(
+        clippy::manual_async_fn,
+        reason = "an `async fn` holds its arguments twice, in every idle connection"
+    )]
+    pub(super) fn serve_http1(
+        &self,
+        mut connection: Http1,
+        client: Arc<Client>,
+    ) -> impl Future<Output = ()> {
+        async move {
+            let mut idle_limit = self.proxy.current.get().config.limits.header_timeout;
+            let draining = || self.drain();
+            let next = loop {
+                if !connection.wait_for_request(idle_limit, draining).await {
+                    break Next::Close;
                 }
-            }
-            match connection.end_request() {
-                Next::Request if self.is_removed() => break Next::Close,
-                Next::Request => {}
-                last => break last,
-            }
-        };
-        Box::pin(connection.close(next)).await;
+                let snapshot = self.snapshot();
+                let (limits, is_express) = (snapshot.config.limits, snapshot.config.express);
+                idle_limit = limits.client_timeout;
+                let head = connection.read_head(&limits).await;
+                let request = match head.and_then(|request| check_chunks(request, &connection)) {
+                    Ok(request) => request,
+                    Err(Failure::ClientClosed) => return,
+                    Err(failure) => {
+                        return Box::pin(self.refuse(connection, &client, failure)).await;
+                    }
+                };
+                let mut exchange =
+                    Exchange::new(self.proxy, snapshot, Arc::clone(&client), request);
+                if is_express {
+                    pipeline::serve(&mut connection, &mut exchange).await;
+                } else {
+                    match Box::pin(self.general.serve_http1(connection, exchange)).await {
+                        Some(returned) => connection = returned,
+                        None => return,
+                    }
+                }
+                match connection.end_request() {
+                    Next::Request if self.is_removed() => break Next::Close,
+                    Next::Request => {}
+                    last => break last,
+                }
+            };
+            Box::pin(connection.close(next)).await;
+        }
     }
 
     pub(super) async fn refuse(&self, mut connection: Http1, client: &Client, failure: Failure) {
