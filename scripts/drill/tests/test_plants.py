@@ -22,10 +22,12 @@ _PROMISES = (
 
 
 class Plants(unittest.TestCase):
-    def output(self, plants: Sequence[Plant], *options: str) -> str:
+    def output(self, plants: Sequence[Plant], *options: str, seconds: int = 4) -> str:
         """Its evidence and its complaints. One Redis starts sooner than Sentinel does."""
         names = [plant.value for plant in plants]
-        drill = command(1, "--seconds", "4", "--store", "redis", *options, "--plant", *names)
+        drill = command(
+            1, "--seconds", str(seconds), "--store", "redis", *options, "--plant", *names
+        )
         with TemporaryDirectory() as directory:
             environment = {**os.environ, "TMPDIR": directory}
             run = subprocess.run(drill, capture_output=True, text=True, env=environment)
@@ -34,8 +36,8 @@ class Plants(unittest.TestCase):
         self.assertIn("seed 1 failed", run.stderr)
         return run.stderr
 
-    def complaints(self, *plants: Plant) -> str:
-        output = self.output(plants, "--no-faults", "--on-outage", "refuse")
+    def complaints(self, *plants: Plant, seconds: int = 4) -> str:
+        output = self.output(plants, "--no-faults", "--on-outage", "refuse", seconds=seconds)
         return output.partition("seed 1 failed")[2]
 
     def assert_breaks(self, plants: list[Plant], promises: list[str], maybe: str = "") -> None:
@@ -76,7 +78,8 @@ class Plants(unittest.TestCase):
 
     def test_a_damaged_download_a_leak_and_a_wrapped_id_are_found(self) -> None:
         plants = (Plant.FLIPPED_DOWNLOAD, Plant.LEAKED_SOCKETS, Plant.MISSING_SECRET)
-        complaints = self.complaints(*plants)
+        # Less than one session a second is lost, so a short run may lose none.
+        complaints = self.complaints(*plants, seconds=12)
         self.assertIn(findings.ALTERED_ID, complaints)
         self.assertIn(findings.LOST, complaints)
         self.assertIn(findings.CORRUPT, complaints)
