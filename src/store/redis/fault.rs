@@ -154,6 +154,11 @@ pub fn disconnected() -> Error {
     Error::Unreachable("the connection was lost".into())
 }
 
+/// Whether dialling has ended in an error, as opposed to succeeding or being under way.
+pub fn has_failed<T>(connection: &Result<T, Error>) -> bool {
+    (connection.as_ref()).is_err_and(|error| *error != disconnected())
+}
+
 /// Calls `connect` again if the new connection is lost before it has been of any use, as it is when
 /// it meets a `CLIENT KILL`.
 pub async fn redialling<T, F: Future<Output = Result<T, Error>>>(

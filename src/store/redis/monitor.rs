@@ -14,7 +14,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::connection::PrimaryConnection;
 use super::dial::Endpoint;
 use super::discovery::Shard;
-use super::fault::{disconnected, redialling};
+use super::fault::{disconnected, has_failed, redialling};
 use super::heartbeat::{History, beat};
 use super::info::demoted;
 use super::subscription::Subscription;
@@ -192,9 +192,10 @@ impl Task {
     }
 
     async fn fail(&self, error: Error) {
-        let was_working = self.report.lock().connection.is_ok();
-        if was_working && error == demoted() && self.context.follows_failovers {
-            // In a planned failover the successor is about to be named, which ends this task.
+        let is_news = !has_failed(&self.report.lock().connection);
+        if is_news && error == demoted() && self.context.follows_failovers {
+            // In a planned failover the successor is about to be named, which ends this task. That
+            // holds on a first visit too: a node that has yet to hear of it names the old primary.
             self.context.look_again.notify_one();
             sleep(self.context.timeout.min(LEAST_PATIENCE)).await;
         }

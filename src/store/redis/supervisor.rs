@@ -10,7 +10,7 @@ use tokio::sync::{Notify, watch};
 use tokio::time::{sleep, timeout};
 
 use super::discovery::{Discovery, Shard};
-use super::fault::disconnected;
+use super::fault::{disconnected, has_failed};
 use super::heartbeat::History;
 use super::monitor::Monitor;
 use super::routes::{Owners, Published, Route, Routes};
@@ -64,10 +64,8 @@ impl Supervisor {
                 () = reported.notified() => {}
             }
             let routes = self.routes();
-            let has_failed = |route: &Route| {
-                (route.connection.as_ref()).is_err_and(|error| *error != disconnected())
-            };
-            let is_well = (routes.as_ref()).is_ok_and(|it| !it.shards.iter().any(has_failed));
+            let is_well = (routes.as_ref())
+                .is_ok_and(|it| !it.shards.iter().any(|route| has_failed(&route.connection)));
             troubled.store(!is_well, Relaxed);
             let is_listening = |member: &Member| member.monitor.subscription().is_some();
             let whole = || routes.is_ok() && self.members.iter().all(is_listening);

@@ -1,12 +1,13 @@
 //! A cluster whose nodes freeze, fail over, hand out slots, or do not know their own names.
 
+use cirque::config::{self, Ack, Secret, Topology};
 use cirque::store::{Access, RedisStore, Store};
 
 use super::heard::{Heard, heartbeat};
 use super::redialling::no_request_notices;
 use super::replica::{A, B, HOUR, Replica, held, keys};
-use crate::harness::patiently;
-use crate::harness::redis::{Cluster, until};
+use crate::harness::redis::{Cluster, Redis, until};
+use crate::harness::{LowPort, patiently};
 
 /// A key of this primary, with its slot.
 async fn key_on(node: usize, store: &RedisStore, cluster: &Cluster) -> (String, u16) {
@@ -141,4 +142,31 @@ async fn no_request_notices_a_planned_failover() {
         heartbeat(&cluster.nodes[3]).await;
     })
     .await;
+}
+
+/// Just after a failover, a node that has yet to hear of it names the old primary, now a replica.
+#[tokio::test]
+async fn a_write_outlasts_a_node_that_names_a_replica_as_the_primary() {
+    let mut cluster = Cluster::start().await;
+    cluster.add_replica_of(0).await;
+    let (bus, replica) = (LowPort::reserve(), cluster.nodes[3].port());
+    let behind = Redis::with(&format!(
+        "cluster-enabled yes\ncluster-port {}\ncluster-announce-port {replica}",
+        bus.number
+    ))
+    .await;
+    behind.run::<()>("CLUSTER ADDSLOTSRANGE 0 16383").await;
+    let redis = config::Redis {
+        topology: Topology::Cluster(vec![Secret::new(behind.url())]),
+        tls: None,
+    };
+
+    // A store may hear the truth before it has reached the replica, so several try.
+    for key in keys("pin", 10) {
+        let store = RedisStore::open(&redis, "cirque", Ack::Leader, HOUR).unwrap();
+
+        assert_eq!(patiently(store.store(&key, A, HOUR)).await, Ok(()));
+        let primary = &cluster.nodes[store.shard_of(&key)];
+        assert_eq!(held(primary, &key).await, Some(A));
+    }
 }
